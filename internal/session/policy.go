@@ -1,0 +1,49 @@
+package session
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/sbi"
+)
+
+// Policy is the operator's part in choosing a session's slice and timer.
+type Policy struct {
+	// Timeout applies where nothing else gives a value. Zero means no timer.
+	Timeout time.Duration
+	// Rules are tried in order.
+	Rules []Rule
+	// SliceRules give a slice to sessions for which N4 names none.
+	SliceRules []SliceRule
+	// Exempt lists the DNNs and Network Instances that only the SMF's own
+	// timer applies to.
+	Exempt []string
+	// ReportBranches sends reports for sessions whose access side is N9.
+	ReportBranches bool
+	// SwapSD reverses the bytes of each SD on N4, for Open5GS.
+	SwapSD bool
+}
+
+// DefaultExempt returns the usual Policy.Exempt: voice and emergency.
+func DefaultExempt() []string { return []string{"ims", "sos"} }
+
+// Match selects the sessions that meet all of its non-zero fields. Names match
+// in any case, with or without the operator identifier.
+type Match struct {
+	SNSSAI          sbi.SNSSAI
+	DNN             string // the Network Instance stands in where N4 gives no DNN
+	NetworkInstance string
+	UERange         netip.Prefix
+}
+
+// Rule gives a timer to the sessions that it matches. Zero means none.
+type Rule struct {
+	Match
+	Timeout time.Duration
+}
+
+// SliceRule puts the sessions that it matches on a slice.
+type SliceRule struct {
+	Match
+	Slice sbi.SNSSAI
+}
