@@ -1,0 +1,136 @@
+// Package config holds idlewheel's settings, and reads them from a YAML file.
+//
+// A field's key in the file is its name with the first word in lower case,
+// unless a yaml or json tag says otherwise. The tags min, max and enum bound
+// its value.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+// DefaultStateDir is the state folder of the packaged service.
+const DefaultStateDir = "/var/lib/idlewheel"
+
+// Config is all of one instance's settings: the defaults, then the file, then
+// the flags. Nothing changes it once it has been handed out.
+type Config struct {
+	// StateDir names the instance: its lock, its pins, its data and its API socket.
+	StateDir string
+	// Interfaces are the ones to hook. None means all, now and later.
+	Interfaces  []string
+	MaxSessions int `min:"1" max:"100000000"`
+	// RingSize is the size of the N4 ring in bytes, a power of two.
+	RingSize int `unit:"bytes" min:"65536" max:"1073741824"`
+	// DryRun gives the events, and sends no report and no release.
+	DryRun bool
+	// Clsact attaches with clsact even where the kernel has TCX.
+	Clsact bool
+	// TrustXDP lists the interfaces whose XDP programs pass all GTP-U and PFCP on.
+	TrustXDP []string `yaml:"trustXdp"`
+	// Aliases maps an address in an F-TEID to the one that its packets carry here.
+	Aliases map[netip.Addr]netip.Addr
+
+	Policy  session.Policy `yaml:",inline"`
+	Reports Reports
+
+	PFCP     PFCP
+	Events   Events
+	Webhooks []Webhook
+	Nsmf     Nsmf
+
+	API     API
+	Metrics Metrics
+	NATS    NATS
+}
+
+// Reports paces the PFCP requests to each SMF.
+type Reports struct {
+	// Rate is in requests a second.
+	Rate int `min:"1" max:"100000000"`
+	// T1 is the wait for a response, and N1 the number of retransmissions.
+	T1 time.Duration `min:"10ms" max:"1m"`
+	N1 int           `min:"0" max:"10"`
+	// Window is the most requests that may await a response.
+	Window int `min:"1" max:"32768"`
+}
+
+// PFCP holds the opt-in uses of N4 for slices.
+type PFCP struct {
+	// NodeReports sends slice expiries as Node Reports under EnterpriseID.
+	NodeReports  bool
+	EnterpriseID uint16 `yaml:"enterpriseId"`
+	// ReportDue sends a UPIR for a session whose release is due, even a busy one.
+	ReportDue bool
+}
+
+// Events bounds the event log. Events go when either bound is reached.
+type Events struct {
+	Retention time.Duration `min:"1s"`
+	MaxSize   int64         `unit:"bytes" min:"1048576"`
+}
+
+// Webhook is a receiver of events.
+type Webhook struct {
+	URL string `required:"true"`
+	// Secret signs each delivery. The loader fills it from SecretFile.
+	Secret     string
+	SecretFile string
+	// Types lists the event types to deliver. None means all.
+	Types []string
+	// Rate is in events a second. Zero means the default.
+	Rate int `min:"1"`
+	TLS  ClientTLS
+}
+
+// Nsmf configures releases over Nsmf_PDUSession.
+type Nsmf struct {
+	// Hosts lists the SMFs and AMFs that may be called, as host or host:port.
+	// None turns Nsmf off.
+	Hosts []string
+	// Rate is in calls a second to each host.
+	Rate int `min:"1"`
+	// ReleaseConnected also releases where the UE is connected and NAS must reach it.
+	ReleaseConnected bool
+	TLS              ClientTLS
+}
+
+// API configures the API on TCP. The Unix socket is always served.
+type API struct {
+	// Listen is a host:port. It needs a Token, or a TLS.ClientCAFile.
+	Listen string
+	// Token is the bearer token. The loader fills it from TokenFile.
+	Token     string
+	TokenFile string
+	TLS       ServerTLS
+}
+
+// Metrics configures the TCP port that serves only metrics and health.
+type Metrics struct {
+	Listen string
+}
+
+// NATS says how to reach a fleet's JetStream.
+type NATS struct {
+	// URL is one URL, or several with commas between. Empty means no fleet.
+	URL             string
+	CredentialsFile string
+	TLS             ClientTLS
+}
+
+// Default returns the settings that hold with no file and no flags. They give
+// no session a timer: only the SMF's own values apply.
+func Default() *Config {
+	return &Config{
+		StateDir:    DefaultStateDir,
+		MaxSessions: 1_000_000,
+		RingSize:    16 << 20,
+		Policy:      session.Policy{Exempt: session.DefaultExempt()},
+		Reports:     Reports{Rate: 2000, T1: 3 * time.Second, N1: 3, Window: 1024},
+		Events:      Events{Retention: 24 * time.Hour, MaxSize: 1 << 30},
+		Nsmf:        Nsmf{Rate: 200},
+	}
+}
