@@ -1,0 +1,12 @@
+// Package sandbox runs a copy of this process in network and mount namespaces
+// of its own. The hooks, pins, mounts and devices that the copy makes vanish
+// with it, and no route leads out.
+package sandbox
+
+import "os"
+
+// marker is the environment variable by which the copy knows itself.
+const marker = "IDLEWHEEL_SANDBOX"
+
+// Inside reports whether this process was started by Command.
+func Inside() bool { return os.Getenv(marker) != "" }
