@@ -1,0 +1,134 @@
+package capture
+
+import (
+	"bufio"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
+)
+
+const (
+	magicGzip   = "\x1f\x8b"
+	magicPcapng = "\n\r\r\n"
+	readBuffer  = 256 << 10
+)
+
+// pcapMagics are for microseconds and nanoseconds, in both byte orders.
+var pcapMagics = []string{"\xa1\xb2\xc3\xd4", "\xd4\xc3\xb2\xa1", "\xa1\xb2\x3c\x4d", "\x4d\x3c\xb2\xa1"}
+
+// compressors are the ones that captures are met in, besides gzip.
+var compressors = []struct{ magic, tool string }{
+	{"\x28\xb5\x2f\xfd", "zstd"}, {"\x04\x22\x4d\x18", "lz4"}, {"\xfd7zX", "xz"}, {"BZh", "bzip2"},
+}
+
+// frame is one record of a capture file. Its data lasts until the next is read.
+type frame struct {
+	time time.Time
+	link layers.LinkType
+	data []byte
+}
+
+// file reads the frames of a pcap or pcapng stream, gzipped or not.
+type file struct {
+	source  *watchedReader
+	records gopacket.ZeroCopyPacketDataSource
+	link    layers.LinkType // of a pcap file; pcapng names one for each frame
+}
+
+// watchedReader remembers why its input ended, which pcapgo does not always tell.
+type watchedReader struct {
+	io.Reader
+	err error
+}
+
+func (w *watchedReader) Read(p []byte) (n int, err error) {
+	if w.err == nil {
+		n, w.err = w.Reader.Read(p)
+	}
+	return n, w.err
+}
+
+func openFile(r io.Reader) (*file, error) {
+	f := &file{source: &watchedReader{Reader: r}}
+	in := bufio.NewReaderSize(f.source, readBuffer)
+	magic, err := in.Peek(4)
+	if strings.HasPrefix(string(magic), magicGzip) {
+		var plain *gzip.Reader
+		if plain, err = gzip.NewReader(in); err != nil {
+			return nil, headerError(err)
+		}
+		f.source = &watchedReader{Reader: plain}
+		in = bufio.NewReaderSize(f.source, readBuffer)
+		magic, err = in.Peek(4)
+	}
+	switch {
+	case len(magic) == 0 && errors.Is(err, io.EOF):
+		return nil, errors.New("it is empty: check that the capture was written")
+	case err != nil && !errors.Is(err, io.EOF):
+		return nil, headerError(err)
+	case string(magic) == magicPcapng:
+		f.records, err = pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+		return f, headerError(err)
+	case hasMagic(magic, pcapMagics...):
+		records, err := pcapgo.NewReader(in)
+		if err != nil {
+			return nil, headerError(err)
+		}
+		f.records, f.link = records, records.LinkType()
+		return f, nil
+	}
+	for _, c := range compressors {
+		if hasMagic(magic, c.magic) {
+			return nil, fmt.Errorf("it is compressed with %s: use `%[1]s -dc FILE | idlewheel replay -`", c.tool)
+		}
+	}
+	return nil, errors.New("it is not a pcap or pcapng file: record one with `tcpdump -w`, or convert it with `editcap`")
+}
+
+func hasMagic(start []byte, magics ...string) bool {
+	for _, magic := range magics {
+		if strings.HasPrefix(string(start), magic) {
+			return true
+		}
+	}
+	return false
+}
+
+func headerError(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return errors.New("it ends within its header: copy or record it again")
+	}
+	return fmt.Errorf("read its header: %w", err)
+}
+
+// next returns io.EOF after the last frame, and io.ErrUnexpectedEOF if the file
+// ends within one.
+func (f *file) next() (frame, error) {
+	data, info, err := f.records.ZeroCopyReadPacketData()
+	switch {
+	case errors.Is(err, io.EOF) && info.CaptureLength > 0:
+		return frame{}, io.ErrUnexpectedEOF
+	case errors.Is(err, io.EOF) && f.source.err != nil:
+		return frame{}, f.source.err
+	case err != nil:
+		return frame{}, err
+	case info.Timestamp.Unix() < 0 || info.Timestamp.Unix() > math.MaxUint32:
+		return frame{}, errors.New("it has no usable timestamp")
+	}
+	link := f.link
+	if len(info.AncillaryData) > 0 {
+		link, _ = info.AncillaryData[0].(layers.LinkType)
+	}
+	return frame{time: info.Timestamp, link: link, data: data}, nil
+}
