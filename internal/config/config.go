@@ -130,7 +130,7 @@ func Default() *Config {
 		RingSize:    16 << 20,
 		Policy:      session.Policy{Exempt: session.DefaultExempt()},
 		Reports:     Reports{Rate: 2000, T1: 3 * time.Second, N1: 3, Window: 1024},
-		Events:      Events{Retention: 24 * time.Hour, MaxSize: 1 << 30},
+		Events:      Events{Retention: 24 * time.Hour, MaxSize: 256 << 20},
 		Nsmf:        Nsmf{Rate: 200},
 	}
 }
