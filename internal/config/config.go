@@ -1,8 +1,8 @@
 // Package config holds idlewheel's settings, and reads them from a YAML file.
 //
 // A field's key in the file is its name with the first word in lower case,
-// unless a yaml or json tag says otherwise. The tags min, max and enum bound
-// its value.
+// unless a yaml or json tag says otherwise. The tags required, min, max, enum,
+// unit and format say what its value may be, and restart that SIGHUP leaves it.
 package config
 
 import (
@@ -19,38 +19,39 @@ const DefaultStateDir = "/var/lib/idlewheel"
 // the flags. Nothing changes it once it has been handed out.
 type Config struct {
 	// StateDir names the instance: its lock, its pins, its data and its API socket.
-	StateDir string
+	StateDir string   `restart:"true"`
+	LogLevel LogLevel `restart:"true" enum:"debug,info,warn,error"`
 	// Interfaces are the ones to hook. None means all, now and later.
-	Interfaces  []string
-	MaxSessions int `min:"1" max:"100000000"`
+	Interfaces  []string `restart:"true" format:"interface"`
+	MaxSessions int      `restart:"true" min:"1" max:"100M"`
 	// RingSize is the size of the N4 ring in bytes, a power of two.
-	RingSize int `unit:"bytes" min:"65536" max:"1073741824"`
+	RingSize int `restart:"true" unit:"bytes" format:"ring" min:"64KiB" max:"1GiB"`
 	// DryRun gives the events, and sends no report and no release.
-	DryRun bool
+	DryRun bool `restart:"true"`
 	// Clsact attaches with clsact even where the kernel has TCX.
-	Clsact bool
+	Clsact bool `restart:"true"`
 	// TrustXDP lists the interfaces whose XDP programs pass all GTP-U and PFCP on.
-	TrustXDP []string `yaml:"trustXdp"`
+	TrustXDP []string `yaml:"trustXdp" restart:"true" format:"interface"`
 	// Aliases maps an address in an F-TEID to the one that its packets carry here.
-	Aliases map[netip.Addr]netip.Addr
+	Aliases map[netip.Addr]netip.Addr `restart:"true"`
 
 	Policy  session.Policy `yaml:",inline"`
-	Reports Reports
+	Reports Reports        `restart:"true"`
 
 	PFCP     PFCP
-	Events   Events
+	Events   Events `restart:"true"`
 	Webhooks []Webhook
-	Nsmf     Nsmf
+	Nsmf     Nsmf `restart:"true"`
 
-	API     API
-	Metrics Metrics
-	NATS    NATS
+	API     API     `restart:"true"`
+	Metrics Metrics `restart:"true"`
+	NATS    NATS    `restart:"true"`
 }
 
 // Reports paces the PFCP requests to each SMF.
 type Reports struct {
 	// Rate is in requests a second.
-	Rate int `min:"1" max:"100000000"`
+	Rate int `min:"1" max:"100M"`
 	// T1 is the wait for a response, and N1 the number of retransmissions.
 	T1 time.Duration `min:"10ms" max:"1m"`
 	N1 int           `min:"0" max:"10"`
@@ -70,12 +71,12 @@ type PFCP struct {
 // Events bounds the event log. Events go when either bound is reached.
 type Events struct {
 	Retention time.Duration `min:"1s"`
-	MaxSize   int64         `unit:"bytes" min:"1048576"`
+	MaxSize   int64         `unit:"bytes" min:"1MiB"`
 }
 
 // Webhook is a receiver of events.
 type Webhook struct {
-	URL string `required:"true"`
+	URL string `required:"true" format:"http"`
 	// Secret signs each delivery. The loader fills it from SecretFile.
 	Secret     string
 	SecretFile string
@@ -101,7 +102,7 @@ type Nsmf struct {
 // API configures the API on TCP. The Unix socket is always served.
 type API struct {
 	// Listen is a host:port. It needs a Token, or a TLS.ClientCAFile.
-	Listen string
+	Listen string `format:"listen"`
 	// Token is the bearer token. The loader fills it from TokenFile.
 	Token     string
 	TokenFile string
@@ -110,13 +111,13 @@ type API struct {
 
 // Metrics configures the TCP port that serves only metrics and health.
 type Metrics struct {
-	Listen string
+	Listen string `format:"listen"`
 }
 
 // NATS says how to reach a fleet's JetStream.
 type NATS struct {
 	// URL is one URL, or several with commas between. Empty means no fleet.
-	URL             string
+	URL             string `format:"nats"`
 	CredentialsFile string
 	TLS             ClientTLS
 }
@@ -126,6 +127,7 @@ type NATS struct {
 func Default() *Config {
 	return &Config{
 		StateDir:    DefaultStateDir,
+		LogLevel:    "info",
 		MaxSessions: 1_000_000,
 		RingSize:    16 << 20,
 		Policy:      session.Policy{Exempt: session.DefaultExempt()},

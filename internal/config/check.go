@@ -1,0 +1,159 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/bits"
+	"net"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+// minToken is the length below which a token could be guessed.
+const minToken = 16
+
+// formats are the checks that a field's format tag can name.
+var formats = map[string]func(string) error{
+	"interface": checkInterface,
+	"listen":    checkListen,
+	"http":      func(s string) error { return checkURL(s, "http", "https") },
+	"nats":      checkNATS,
+	"ring":      checkRing,
+}
+
+// finish completes and checks a struct that has been filled from n.
+func finish(n *node, v any) error {
+	var err error
+	switch v := v.(type) {
+	case *Config:
+		err = foldNames(v.Policy.Exempt)
+	case *session.Rule:
+		err = finishRule(n, &v.Match, "timeout")
+	case *session.SliceRule:
+		err = finishRule(n, &v.Match, "slice")
+	case *API:
+		err = readSecret(&v.Token, v.TokenFile, "token")
+	case *Webhook:
+		err = readSecret(&v.Secret, v.SecretFile, "secret")
+	case *ClientTLS:
+		_, err = v.Load()
+	case *ServerTLS:
+		_, err = v.Load()
+	}
+	if checked, ok := v.(interface{ Validate() error }); ok && err == nil {
+		err = checked.Validate()
+	}
+	return err
+}
+
+// finishRule refuses half a rule, which a stray dash makes of a whole one.
+func finishRule(n *node, m *session.Match, effect string) error {
+	switch {
+	case n.get(effect) == nil:
+		return fmt.Errorf("%s is missing", effect)
+	case *m == session.Match{}:
+		return errors.New("the rule would match every session: give it an snssai, dnn, networkInstance or ueRange")
+	}
+	names := []string{m.DNN, m.NetworkInstance}
+	err := foldNames(names)
+	m.DNN, m.NetworkInstance = names[0], names[1]
+	return err
+}
+
+// foldNames puts DNNs and Network Instances in lower case.
+func foldNames(names []string) error {
+	for i, name := range names {
+		if strings.ContainsAny(name, " ,;*") {
+			return fmt.Errorf("%.40q is not one DNN or Network Instance: give each name by itself, without wildcards", name)
+		}
+		names[i] = strings.ToLower(name)
+	}
+	return nil
+}
+
+func readSecret(secret *string, file, key string) error {
+	switch {
+	case file == "":
+		return nil
+	case *secret != "":
+		return fmt.Errorf("%s and %[1]sFile are both given: keep one", key)
+	}
+	data, err := readFile(file)
+	if err != nil {
+		return fmt.Errorf("%sFile: %w", key, err)
+	}
+	if *secret = strings.TrimSpace(toUTF8(data)); *secret == "" {
+		return fmt.Errorf("%sFile: %s is empty", key, file)
+	}
+	return nil
+}
+
+// Validate refuses an API on TCP that anyone could call.
+func (a API) Validate() error {
+	switch {
+	case a.Listen != "" && a.Token == "" && a.TLS.ClientCAFile == "":
+		return errors.New("anyone who reaches listen could release sessions: set tokenFile, or tls.clientCaFile for mutual TLS")
+	case a.Token != "" && len(a.Token) < minToken:
+		return fmt.Errorf("the token needs at least %d characters: make one with \"openssl rand -hex 32\"", minToken)
+	}
+	return nil
+}
+
+func checkInterface(name string) error {
+	if strings.ContainsAny(name, " /:,*") {
+		return fmt.Errorf("%.40q is not an interface's name: give each one as \"ip link\" shows it", name)
+	}
+	return nil
+}
+
+func checkListen(addr string) error {
+	_, port, err := net.SplitHostPort(addr)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		return fmt.Errorf("%.60q is not an address and a port: write 127.0.0.1:9805, or :9805 for all addresses", addr)
+	}
+	return nil
+}
+
+// checkURL does not repeat the URL, which may hold a password.
+func checkURL(text string, schemes ...string) error {
+	if u, err := url.Parse(text); err != nil || u.Hostname() == "" || !slices.Contains(schemes, u.Scheme) {
+		return fmt.Errorf("expected a URL that begins with %s:// and a host", strings.Join(schemes, ":// or "))
+	}
+	return nil
+}
+
+func checkNATS(urls string) error {
+	for u := range strings.SplitSeq(urls, ",") {
+		if u = strings.TrimSpace(u); !strings.Contains(u, "://") {
+			u = "nats://" + u
+		}
+		if err := checkURL(u, "nats", "tls", "ws", "wss"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkRing(text string) error {
+	size, err := parseBytes(text)
+	if err == nil && bits.OnesCount64(uint64(size)) != 1 {
+		err = fmt.Errorf("%s is not a power of two: the next is %dMiB", text, max(1, uint64(1)<<bits.Len64(uint64(size))>>20))
+	}
+	return err
+}
+
+// LogLevel is the least severity that is logged.
+type LogLevel string
+
+// Slog returns the level for a handler.
+func (l LogLevel) Slog() slog.Level {
+	return map[LogLevel]slog.Level{"debug": slog.LevelDebug, "warn": slog.LevelWarn, "error": slog.LevelError}[l]
+}

@@ -1,0 +1,36 @@
+package text
+
+import (
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// Suggest returns the remedy for a word that is not among valid: the nearest
+// spelling if one is close, and otherwise the whole list.
+func Suggest(word string, valid []string) string {
+	folded := fold(word)
+	best, least := "", 1+(len(folded)+2)/3
+	for _, candidate := range valid {
+		other := fold(candidate)
+		if len(folded) > 4*len(other) {
+			continue
+		}
+		distance := levenshtein.ComputeDistance(folded, other)
+		if min(len(folded), len(other)) >= 4 && (strings.Contains(other, folded) || strings.Contains(folded, other)) {
+			distance = min(distance, 2)
+		}
+		if distance < least {
+			best, least = candidate, distance
+		}
+	}
+	if best != "" {
+		return "did you mean " + best + "?"
+	}
+	return "expected one of " + strings.Join(valid, ", ")
+}
+
+// fold drops what tells snake_case, kebab-case and camelCase apart.
+func fold(word string) string {
+	return strings.ToLower(strings.NewReplacer("_", "", "-", "", " ", "").Replace(word))
+}
