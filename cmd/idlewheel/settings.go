@@ -1,0 +1,134 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+)
+
+// A settingFlag is a flag that overrides a key of the configuration.
+type settingFlag struct {
+	name, key, usage string
+	kind             string // shown in the help; "bool" takes no value
+}
+
+// The flags that override the configuration.
+var (
+	flagTimeout     = settingFlag{"timeout", "timeout", "inactivity timer of sessions that get none from the SMF, a slice or a rule, as in 600, 600s or 10m (default none)", "duration"}
+	flagInterface   = settingFlag{"interface", "interfaces", "hook only this interface; may be repeated (default all)", "name"}
+	flagStateDir    = settingFlag{"state-dir", "stateDir", "the instance's state folder (default " + config.DefaultStateDir + ")", "folder"}
+	flagMaxSessions = settingFlag{"max-sessions", "maxSessions", fmt.Sprintf("most sessions to follow (default %d)", config.Default().MaxSessions), "number"}
+	flagReportRate  = settingFlag{"report-rate", "reports.rate", fmt.Sprintf("most reports a second to each SMF (default %d)", config.Default().Reports.Rate), "number"}
+	flagDryRun      = settingFlag{"dry-run", "dryRun", "give events, but send no report and no release", "bool"}
+	flagNATS        = settingFlag{"nats", "nats.url", "NATS servers of the fleet, with commas between", "URL"}
+)
+
+// settings gathers a command's configuration file and its overriding flags.
+type settings struct {
+	file  string
+	flags []*flagValues
+}
+
+// flagValues holds each use of a settingFlag. The configuration's own parser
+// reads them, so a flag and its key take the same spellings.
+type flagValues struct {
+	settingFlag
+	values []string
+}
+
+func (f *flagValues) String() string { return "" }
+func (f *flagValues) Type() string   { return f.kind }
+
+func (f *flagValues) Set(value string) error {
+	f.values = append(f.values, value)
+	return config.Default().Set(f.key, f.values...)
+}
+
+// addSettings gives cmd the flag --config and these others.
+func addSettings(cmd *cobra.Command, flags ...settingFlag) *settings {
+	s := &settings{}
+	cmd.Flags().StringVar(&s.file, "config", "", "YAML configuration `file`; flags override it")
+	_ = cmd.MarkFlagFilename("config", "yaml", "yml")
+	for _, f := range flags {
+		values := &flagValues{settingFlag: f}
+		s.flags = append(s.flags, values)
+		if flag := cmd.Flags().VarPF(values, f.name, "", f.usage); f.kind == "bool" {
+			flag.NoOptDefVal = "true"
+		}
+	}
+	return s
+}
+
+// load reads the file, if there is one, and lays the flags over it.
+func (s *settings) load() (*config.Config, error) {
+	conf := config.Default()
+	if s.file != "" {
+		var err error
+		if conf, err = config.Load(s.file); err != nil {
+			return nil, usageError{err}
+		}
+	}
+	for _, f := range s.flags {
+		if len(f.values) == 0 {
+			continue
+		}
+		if err := conf.Set(f.key, f.values...); err != nil {
+			return nil, usageError{fmt.Errorf("--%s: %w", f.name, err)}
+		}
+	}
+	return conf, nil
+}
+
+// reloads yields the configuration again at each SIGHUP, until ctx ends. A bad
+// file yields nothing, and settings that need a restart keep running's values.
+func (s *settings) reloads(ctx context.Context, running *config.Config, log *slog.Logger) <-chan *config.Config {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	configs := make(chan *config.Config)
+	go func() {
+		for {
+			select {
+			case <-hangups:
+			case <-ctx.Done():
+				return
+			}
+			if conf := s.reload(running, log); conf != nil {
+				select {
+				case configs <- conf:
+				case <-ctx.Done():
+					return
+				}
+			}
+		}
+	}()
+	return configs
+}
+
+func (s *settings) reload(running *config.Config, log *slog.Logger) *config.Config {
+	if s.file == "" {
+		log.Warn("nothing to reload: idlewheel was started without --config")
+		return nil
+	}
+	conf, err := s.load()
+	if err != nil {
+		log.Error("the configuration was not reloaded, and the old one stays in force", "error", err)
+		return nil
+	}
+	if kept := conf.KeepFixed(running); len(kept) > 0 {
+		log.Warn("some changes take effect only at a restart, which loses no timer", "keys", kept)
+	}
+	log.Info("reloading the configuration", "file", s.file)
+	return conf
+}
+
+// newLog returns the log of a long-running command, on its standard error.
+func newLog(cmd *cobra.Command, conf *config.Config) *slog.Logger {
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: conf.LogLevel.Slog()}))
+}

@@ -1,0 +1,99 @@
+// Package api is idlewheel's HTTP API: the server, its routes, and the client
+// that the commands use.
+package api
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"net/http"
+	"reflect"
+	"sync"
+	"sync/atomic"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/danielgtaylor/huma/v2/adapters/humago"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/version"
+)
+
+// Options configures a Server.
+type Options struct {
+	// Config gives the state folder and the TCP listeners.
+	Config *config.Config
+	// Metrics is served at /metrics. It may be nil.
+	Metrics prometheus.Gatherer
+	Log     *slog.Logger
+}
+
+// Server serves the API. Mount the routes first, then Start it.
+type Server struct {
+	opts Options
+	// api is where routes are registered. An operation's body may hold 1 MiB
+	// unless its MaxBodyBytes says otherwise.
+	api huma.API
+	mux *http.ServeMux
+
+	ready  atomic.Bool
+	status []func(context.Context, *Status) error
+
+	stopRequests context.CancelFunc
+	listeners    []*http.Server
+	serving      sync.WaitGroup
+}
+
+// snssai is the schema of an sbi.SNSSAI.
+type snssai struct {
+	SST int    `json:"sst" minimum:"0" maximum:"255"`
+	SD  string `json:"sd,omitempty" pattern:"^[0-9A-Fa-f]{6}$" patternDescription:"six hex digits"`
+}
+
+// NewServer returns a server with /readyz, /metrics, /openapi.json and /v1/status.
+func NewServer(opts Options) *Server {
+	if opts.Log == nil {
+		opts.Log = slog.New(slog.DiscardHandler)
+	}
+	if opts.Metrics == nil {
+		opts.Metrics = prometheus.NewRegistry()
+	}
+	conf := huma.DefaultConfig("idlewheel", version.String())
+	conf.DocsPath = ""     // that page loads scripts from the internet
+	conf.CreateHooks = nil // no $schema field among 3GPP's
+	conf.RejectUnknownQueryParameters = true
+	conf.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[sbi.SNSSAI](), reflect.TypeFor[snssai]())
+
+	s := &Server{opts: opts, mux: http.NewServeMux()}
+	s.api = humago.New(s.mux, conf)
+	s.api.UseMiddleware(s.refuseLongBody)
+	s.mountHealth(s.mux)
+	s.mountStatus()
+	return s
+}
+
+// API returns the place to register routes.
+func (s *Server) API() huma.API { return s.api }
+
+// Handler returns all routes, without authentication.
+func (s *Server) Handler() http.Handler { return withProblems(s.mux) }
+
+// SetReady sets what /readyz answers: 200 if ready, and 503 until then.
+func (s *Server) SetReady(ready bool) { s.ready.Store(ready) }
+
+func (s *Server) mountHealth(mux *http.ServeMux) {
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if !s.ready.Load() {
+			writeProblem(w, http.StatusServiceUnavailable, "idlewheel is starting or stopping")
+			return
+		}
+		_, _ = io.WriteString(w, "ready\n")
+	})
+	mux.Handle("GET /metrics", promhttp.HandlerFor(s.opts.Metrics, promhttp.HandlerOpts{
+		ErrorLog:            slog.NewLogLogger(s.opts.Log.Handler(), slog.LevelWarn),
+		ErrorHandling:       promhttp.ContinueOnError,
+		MaxRequestsInFlight: 4,
+	}))
+}

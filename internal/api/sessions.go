@@ -1,0 +1,152 @@
+package api
+
+import (
+	"context"
+	"iter"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+// SessionStates lists the states of a session, in the order of its life.
+var SessionStates = []session.State{
+	session.StateWatched, session.StateReporting, session.StateIdle, session.StateNoTimer, session.StateUnwatched,
+}
+
+// N4Session is a session of this host's UPF. Durations are in seconds.
+type N4Session struct {
+	session.Identity
+	State       session.State       `json:"state" enum:"watched,reporting,idle,no-timer,unwatched"`
+	Unwatched   string              `json:"unwatched,omitempty" doc:"Why the session is unwatched; /v1/status has the remedy"`
+	Timer       float64             `json:"timer,omitempty" doc:"Its inactivity timer in seconds, if it has one"`
+	TimerSource session.TimerSource `json:"timerSource,omitempty" enum:"smf,ue,slice,rule,default"`
+	Idle        float64             `json:"idle" doc:"Seconds since its last activity"`
+	Age         float64             `json:"age" doc:"Seconds since its establishment"`
+}
+
+// N4SessionPage is one page of a listing.
+type N4SessionPage struct {
+	Sessions []N4Session    `json:"sessions"`
+	Next     session.Cursor `json:"next,omitempty" doc:"The cursor of the next page; absent on the last"`
+}
+
+type sessionsRequest struct {
+	SUPI      string  `query:"supi" maxLength:"256" example:"imsi-999700000000007"`
+	UEAddress string  `query:"ueAddress" doc:"An IPv6 address matches by its first 64 bits"`
+	SNSSAI    string  `query:"snssai" example:"1-00000a"`
+	DNN       string  `query:"dnn" maxLength:"256"`
+	State     string  `query:"state" enum:"watched,reporting,idle,no-timer,unwatched"`
+	MinIdle   float64 `query:"minIdle" minimum:"0" maximum:"4294967295" doc:"Only sessions silent for this many seconds"`
+	Cursor    int64   `query:"cursor" minimum:"0" maximum:"4294967295" doc:"The previous page's next"`
+	Limit     int     `query:"limit" minimum:"1" maximum:"1000" default:"1000"`
+}
+
+func (r *sessionsRequest) query() (session.Query, error) {
+	q := session.Query{
+		SUPI: sbi.SUPI(r.SUPI), DNN: r.DNN, State: session.State(r.State),
+		From: session.Cursor(r.Cursor), Limit: r.Limit,
+	}
+	if r.MinIdle > 0 {
+		q.MinIdle = time.Duration(r.MinIdle * float64(time.Second))
+	}
+	var err error
+	if r.UEAddress != "" {
+		if q.UEAddress, err = netip.ParseAddr(r.UEAddress); err != nil {
+			return q, &huma.ErrorDetail{Location: "query.ueAddress", Message: "expected an IPv4 or IPv6 address", Value: r.UEAddress}
+		}
+		q.UEAddress = q.UEAddress.Unmap()
+	}
+	if r.SNSSAI != "" {
+		if q.SNSSAI, err = sbi.ParseSNSSAI(r.SNSSAI); err != nil {
+			return q, &huma.ErrorDetail{Location: "query.snssai", Message: err.Error(), Value: r.SNSSAI}
+		}
+	}
+	return q, nil
+}
+
+// MountSessions serves /v1/sessions and the host's part of /v1/status. packets
+// returns the kernel programs' counters by name.
+func (s *Server) MountSessions(plane session.Plane, packets func() (map[string]uint64, error)) {
+	s.OnStatus(func(ctx context.Context, status *Status) error {
+		stats, err := plane.Stats(ctx)
+		if err != nil {
+			return err
+		}
+		counters, err := packets()
+		if err != nil {
+			return err
+		}
+		status.Host = hostStatus(stats, counters)
+		return nil
+	})
+
+	type response struct{ Body N4SessionPage }
+	huma.Register(s.api, huma.Operation{
+		OperationID: "listSessions", Method: http.MethodGet, Path: "/v1/sessions",
+		Summary:     "List the sessions seen on N4",
+		Description: "A page may be short or empty and still have a next: follow it until it is absent.",
+	}, func(ctx context.Context, r *sessionsRequest) (*response, error) {
+		q, err := r.query()
+		if err != nil {
+			return nil, huma.Error422UnprocessableEntity("validation failed", err)
+		}
+		page, err := plane.Sessions(ctx, q)
+		if err != nil {
+			return nil, huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
+		}
+		body := N4SessionPage{Sessions: make([]N4Session, len(page.Sessions)), Next: page.Next}
+		for i, info := range page.Sessions {
+			body.Sessions[i] = n4Session(info)
+		}
+		return &response{body}, nil
+	})
+}
+
+func n4Session(info session.Info) N4Session {
+	inSeconds := func(d time.Duration) float64 { return float64(d.Milliseconds()) / 1000 }
+	return N4Session{
+		Identity: info.Identity, State: info.State, Unwatched: info.Unwatched.String(),
+		Timer: inSeconds(info.Timer), TimerSource: info.TimerSource,
+		Idle: inSeconds(info.Idle), Age: inSeconds(info.Age),
+	}
+}
+
+// Sessions yields the sessions that match q's filters, a page at a time. An
+// error ends the sequence.
+func (c *Client) Sessions(ctx context.Context, q session.Query) iter.Seq2[N4Session, error] {
+	params := url.Values{}
+	for name, value := range map[string]string{"supi": string(q.SUPI), "snssai": q.SNSSAI.String(), "dnn": q.DNN, "state": string(q.State)} {
+		if value != "" {
+			params.Set(name, value)
+		}
+	}
+	if q.UEAddress.IsValid() {
+		params.Set("ueAddress", q.UEAddress.String())
+	}
+	if q.MinIdle > 0 {
+		params.Set("minIdle", strconv.FormatFloat(q.MinIdle.Seconds(), 'f', -1, 64))
+	}
+	return func(yield func(N4Session, error) bool) {
+		for cursor, more := session.Cursor(0), true; more; {
+			params.Set("cursor", strconv.FormatUint(uint64(cursor), 10))
+			var page N4SessionPage
+			if err := c.Do(ctx, http.MethodGet, "/v1/sessions?"+params.Encode(), nil, &page); err != nil {
+				yield(N4Session{}, err)
+				return
+			}
+			for _, s := range page.Sessions {
+				if !yield(s, nil) {
+					return
+				}
+			}
+			cursor, more = page.Next, page.Next != 0
+		}
+	}
+}

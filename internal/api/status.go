@@ -1,0 +1,97 @@
+package api
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/version"
+)
+
+// Status is an instance's state in brief. Totals count from Started.
+type Status struct {
+	Version string    `json:"version"`
+	Started time.Time `json:"started"`
+	Ready   bool      `json:"ready"`
+	DryRun  bool      `json:"dryRun"`
+	// Host is absent on a coordinator.
+	Host *HostStatus `json:"host,omitempty"`
+}
+
+// HostStatus is the state of the sessions on a UPF's host.
+type HostStatus struct {
+	Sessions   map[session.State]int `json:"sessions" doc:"Sessions by state"`
+	Unwatched  []Unwatched           `json:"unwatched"`
+	Tables     []session.TableUse    `json:"tables"`
+	N4Messages uint64                `json:"n4Messages"`
+	Malformed  uint64                `json:"n4Malformed" doc:"N4 messages skipped as malformed or unknown"`
+	Refused    uint64                `json:"sessionsRefused" doc:"Sessions not followed, because a table was full"`
+	Idle       uint64                `json:"idleTotal" doc:"Timers that ran out"`
+	Packets    map[string]uint64     `json:"packets" doc:"The kernel programs' counters, which run from the first start"`
+	SMFs       []session.SMFStats    `json:"smfs" doc:"Reports to each SMF, by outcome"`
+	SwappedSD  sbi.SNSSAI            `json:"swappedSd,omitzero" doc:"A configured slice that N4 names only with its SD reversed"`
+}
+
+// Unwatched counts the sessions that are unwatched for one reason.
+type Unwatched struct {
+	Reason   string `json:"reason"`
+	Sessions int    `json:"sessions"`
+	Remedy   string `json:"remedy"`
+}
+
+// OnStatus adds a function that fills in its part of each Status.
+func (s *Server) OnStatus(fill func(context.Context, *Status) error) {
+	s.status = append(s.status, fill)
+}
+
+func (s *Server) mountStatus() {
+	started := time.Now().UTC().Truncate(time.Second)
+	type response struct{ Body Status }
+	huma.Register(s.api, huma.Operation{
+		OperationID: "getStatus", Method: http.MethodGet, Path: "/v1/status",
+		Summary: "Read the instance's state in brief",
+	}, func(ctx context.Context, _ *struct{}) (*response, error) {
+		status := Status{Version: version.String(), Started: started, Ready: s.ready.Load(), DryRun: s.opts.Config.DryRun}
+		for _, fill := range s.status {
+			if err := fill(ctx, &status); err != nil {
+				return nil, huma.Error503ServiceUnavailable("the status cannot be read now", err)
+			}
+		}
+		return &response{status}, nil
+	})
+}
+
+func hostStatus(stats session.Stats, packets map[string]uint64) *HostStatus {
+	host := &HostStatus{
+		Sessions:   make(map[session.State]int),
+		Unwatched:  []Unwatched{},
+		Tables:     append([]session.TableUse{}, stats.Tables...),
+		N4Messages: stats.Messages,
+		Malformed:  stats.Malformed,
+		Refused:    stats.Refused,
+		Idle:       stats.Idle,
+		Packets:    packets,
+		SMFs:       append([]session.SMFStats{}, stats.SMFs...),
+		SwappedSD:  stats.SwappedSD,
+	}
+	for _, state := range SessionStates {
+		host.Sessions[state] = stats.Sessions[state]
+	}
+	for reason := session.Watched + 1; reason < session.NumReasons; reason++ {
+		if n := stats.Unwatched[reason]; n > 0 {
+			host.Unwatched = append(host.Unwatched, Unwatched{Reason: reason.String(), Sessions: n, Remedy: reason.Remedy()})
+		}
+	}
+	return host
+}
+
+// Status reads the instance's state in brief.
+func (c *Client) Status(ctx context.Context) (Status, error) {
+	var status Status
+	err := c.Do(ctx, http.MethodGet, "/v1/status", nil, &status)
+	return status, err
+}
