@@ -11,16 +11,21 @@ import (
 	"github.com/idlewheel/idlewheel/internal/event"
 )
 
-// A reader's cursor is a small file that is overwritten in place. That costs no
-// fsync, survives kill -9, and works on a full disk.
+// Cursors keeps the places of a log's readers in a state folder. Each is a small
+// file that is overwritten in place, which costs no fsync, survives kill -9 and
+// works on a full disk.
+type Cursors struct {
+	Dir string
+}
+
 const (
 	cursorDir    = "cursors"
 	cursorFormat = "v1 %20d\n"
 )
 
 // Cursor implements event.Log.
-func (s *Store) Cursor(_ context.Context, reader string) (event.ID, bool, error) {
-	path := filepath.Join(s.dir, cursorDir, reader)
+func (c Cursors) Cursor(_ context.Context, reader string) (event.ID, bool, error) {
+	path := filepath.Join(c.Dir, cursorDir, reader)
 	text, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && len(text) == 0 {
 		return 0, false, nil
@@ -36,8 +41,8 @@ func (s *Store) Cursor(_ context.Context, reader string) (event.ID, bool, error)
 }
 
 // SetCursor implements event.Log.
-func (s *Store) SetCursor(_ context.Context, reader string, at event.ID) error {
-	dir, text := filepath.Join(s.dir, cursorDir), fmt.Appendf(nil, cursorFormat, at)
+func (c Cursors) SetCursor(_ context.Context, reader string, at event.ID) error {
+	dir, text := filepath.Join(c.Dir, cursorDir), fmt.Appendf(nil, cursorFormat, at)
 	f, err := os.OpenFile(filepath.Join(dir, reader), os.O_WRONLY, 0)
 	if err == nil {
 		_, err = f.Write(text)

@@ -34,8 +34,8 @@ type Options struct {
 // Store is a state folder's durable data. It is an event.Log, and is safe for
 // concurrent use.
 type Store struct {
+	Cursors
 	db      *bolt.DB
-	dir     string
 	opts    Options
 	touched atomic.Int64 // bytes of the file that were mapped in since the last release
 	full    atomic.Bool
@@ -60,7 +60,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	s := &Store{db: db, dir: dir, opts: opts, logSize: found.logSize, bounds: found.bounds, grown: make(chan struct{}), stop: stop}
+	s := &Store{Cursors: Cursors{Dir: dir}, db: db, opts: opts, logSize: found.logSize, bounds: found.bounds, grown: make(chan struct{}), stop: stop}
 	s.trimmer.Go(func() { s.trimWhileQuiet(ctx) })
 	return s, nil
 }
@@ -114,7 +114,7 @@ func (s *Store) commit(writes Writes, chunks []event.Chunk) error {
 		return s.failed(err)
 	}
 	if s.full.Swap(false) {
-		s.opts.Log.Info("the disk has space again, and the store is being written", "dir", s.dir)
+		s.opts.Log.Info("the disk has space again, and the store is being written", "dir", s.Dir)
 	}
 	s.logSize = log.logSize
 	s.publish(log.bounds)
@@ -154,9 +154,9 @@ func (s *Store) failed(err error) error {
 	if !s.full.Swap(true) || time.Since(s.complained) > 10*time.Second {
 		s.complained = time.Now()
 		s.opts.Log.Error("the disk is full: API writes are refused and events wait until there is space; session timers go on",
-			"dir", s.dir, "error", err)
+			"dir", s.Dir, "error", err)
 	}
-	return fmt.Errorf("%w: free some space under %s", ErrFull, s.dir)
+	return fmt.Errorf("%w: free some space under %s", ErrFull, s.Dir)
 }
 
 // touch notes that part of the file was read through its mapping, and now and
