@@ -132,3 +132,10 @@ func (s *settings) reload(running *config.Config, log *slog.Logger) *config.Conf
 func newLog(cmd *cobra.Command, conf *config.Config) *slog.Logger {
 	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: conf.LogLevel.Slog()}))
 }
+
+// addStateDir gives a command that talks to a running instance the flag that names it.
+func addStateDir(cmd *cobra.Command) *string {
+	dir := cmd.Flags().String(flagStateDir.name, config.DefaultStateDir, "the instance's state `folder`")
+	_ = cmd.MarkFlagDirname(flagStateDir.name)
+	return dir
+}

@@ -2,6 +2,7 @@ package config
 
 import (
 	"encoding"
+	"errors"
 	"fmt"
 	"math"
 	"math/big"
@@ -53,11 +54,10 @@ func setScalar(v reflect.Value, text string, tag reflect.StructTag) (err error) 
 
 func setInteger(v reflect.Value, text string, tag reflect.StructTag) error {
 	parse := parseCount
-	switch tag.Get("unit") {
-	case "bytes":
+	if _, isTime := v.Interface().(interface{ Duration() time.Duration }); isTime {
+		parse = parseSeconds // 3GPP's DurationSec
+	} else if tag.Get("unit") == "bytes" {
 		parse = parseBytes
-	case "seconds":
-		parse = parseSeconds
 	}
 	n, err := parse(text)
 	if err != nil {
@@ -95,7 +95,7 @@ func checkCharacters(text string) error {
 	for _, r := range text {
 		switch {
 		case r == utf8.RuneError:
-			return fmt.Errorf("the value is not UTF-8: save the file as UTF-8")
+			return errors.New("the value is not UTF-8: save the file as UTF-8")
 		case strings.ContainsRune("‘’‚“”„«»", r):
 			return fmt.Errorf("the value has the typographic quote %c: use \" or no quotes", r)
 		case !strconv.IsPrint(r):

@@ -1,0 +1,161 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/extsort"
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/text"
+)
+
+func init() { commands = append(commands, newSessionsCommand) }
+
+func newSessionsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "sessions",
+		Short: "List the sessions of this host's UPF",
+		Long: `List the sessions that a running idlewheel has seen on N4, with their timers and
+how long they have been silent. Filters combine. Any number of rows takes the
+same memory; --sort spills a long listing to a temporary file.`,
+		Example: `  idlewheel sessions --sort idle --limit 20
+  idlewheel sessions --supi imsi-999700000000007
+  idlewheel sessions --slice 1-00000a --dnn internet --idle 5m
+  idlewheel sessions --state unwatched --json`,
+	}
+	var (
+		query  session.Query
+		byIdle bool
+	)
+	stateDir := addStateDir(cmd)
+	addSessionFilters(cmd, &query)
+	addChoice(cmd, "sort", "put the longest silent first: `idle`", []string{"idle"}, func(string) { byIdle = true })
+	limit := cmd.Flags().Uint("limit", 0, "print at most this `number` of sessions (default all)")
+	asJSON := cmd.Flags().Bool("json", false, "print one JSON object a line")
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		rows := api.NewClient(*stateDir).Sessions(cmd.Context(), query)
+		if byIdle {
+			rows = extsort.Sort(rows, func(s *api.N4Session) float64 { return -s.Idle })
+		}
+		out := newSessionPrinter(cmd.OutOrStdout(), *asJSON)
+		var printed uint
+		for s, err := range rows {
+			if err == nil {
+				err = out.print(&s)
+			}
+			if err != nil {
+				if printed > 0 {
+					_ = out.flush()
+				}
+				return err
+			}
+			if printed++; printed == *limit {
+				break
+			}
+		}
+		switch {
+		case printed > 0 || *asJSON:
+			return out.flush()
+		case query != session.Query{}:
+			cmd.PrintErrln(noMatchHint(query))
+		default:
+			cmd.PrintErrln("No sessions. " + noSessionsHint)
+		}
+		return nil
+	}
+	return cmd
+}
+
+const noSessionsHint = `idlewheel knows only those established since its first start: reconnect a UE, or run "idlewheel doctor".`
+
+func noMatchHint(q session.Query) string {
+	if q.SUPI != "" || !q.SNSSAI.IsZero() {
+		return "No session matches. Some SMFs put no SUPI or slice on N4: try --ue."
+	}
+	return "No session matches."
+}
+
+func addSessionFilters(cmd *cobra.Command, q *session.Query) {
+	flags := cmd.Flags()
+	flags.Func("supi", "only this `subscriber`, as in imsi-999700000000007", func(value string) error {
+		if value == "" {
+			return errors.New("no SUPI is given")
+		}
+		if strings.Trim(value, "0123456789") == "" {
+			value = "imsi-" + value
+		}
+		q.SUPI = sbi.SUPI(value)
+		return nil
+	})
+	flags.Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
+		if q.UEAddress, err = netip.ParseAddr(value); err != nil {
+			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
+		}
+		return nil
+	})
+	flags.Func("slice", "only this `S-NSSAI`, as in 1 or 1-00000a", func(value string) (err error) {
+		q.SNSSAI, err = sbi.ParseSNSSAI(value)
+		return err
+	})
+	flags.StringVar(&q.DNN, "dnn", "", "only this data network's `name`")
+	flags.Func("idle", "only sessions silent for at least this `duration`", func(value string) (err error) {
+		q.MinIdle, err = config.ParseDuration(value)
+		return err
+	})
+	var states []string
+	for _, state := range api.SessionStates {
+		states = append(states, string(state))
+	}
+	addChoice(cmd, "state", "only this `state`: "+strings.Join(states, ", "), states, func(value string) { q.State = session.State(value) })
+}
+
+// addChoice adds a flag that takes one of choices, and completes them.
+func addChoice(cmd *cobra.Command, name, usage string, choices []string, set func(string)) {
+	cmd.Flags().Func(name, usage, func(value string) error {
+		if !slices.Contains(choices, value) {
+			return fmt.Errorf("unknown value %q: %s", value, text.Suggest(value, choices))
+		}
+		set(value)
+		return nil
+	})
+	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
+}
+
+type sessionPrinter struct {
+	print func(*api.N4Session) error
+	flush func() error
+}
+
+func newSessionPrinter(w io.Writer, asJSON bool) sessionPrinter {
+	if asJSON {
+		buffered := bufio.NewWriter(w)
+		enc := jsonLines(buffered)
+		return sessionPrinter{func(s *api.N4Session) error { return enc.Encode(s) }, buffered.Flush}
+	}
+	table := text.NewTable(w, "SUPI", "UE ADDRESS", "SLICE", "DNN", "UPF", "UP SEID", "TIMER", "IDLE", "STATE")
+	return sessionPrinter{func(s *api.N4Session) error {
+		timer := ""
+		if s.Timer > 0 {
+			timer = fmt.Sprintf("%s (%s)", secondsText(s.Timer), s.TimerSource)
+		}
+		idle := secondsText(s.Idle)
+		if s.State == session.StateUnwatched {
+			idle = "" // its packets may be hidden, so its silence means nothing
+		}
+		table.Row(string(s.SUPI), joinKnown(",", known(s.UEAddress), known(s.UEPrefix)), s.SNSSAI.String(),
+			cmp.Or(s.DNN, s.NetworkInstance), known(s.UPF), s.UPSEID.String(), timer, idle, joinKnown(": ", string(s.State), s.Unwatched))
+		return nil
+	}, table.Flush}
+}
