@@ -1,0 +1,9 @@
+package bench
+
+import (
+	"testing"
+
+	"github.com/idlewheel/idlewheel/internal/testenv"
+)
+
+func TestMain(m *testing.M) { testenv.Main(m) }
