@@ -174,6 +174,7 @@ func (s *Server) serve(ctx context.Context, l net.Listener, handler http.Handler
 	protocols.SetHTTP2(true)
 	protocols.SetUnencryptedHTTP2(true)
 	server := &http.Server{
+		Addr:              l.Addr().String(),
 		Handler:           handler,
 		TLSConfig:         tlsConf,
 		Protocols:         &protocols,

@@ -27,11 +27,13 @@ var formats = map[string]func(string) error{
 }
 
 // finish completes and checks a struct that has been filled from n.
-func finish(n *node, v any) error {
+func finish(n *node, v any, path string) *Error {
 	var err error
 	switch v := v.(type) {
 	case *Config:
-		err = foldNames(v.Policy.Exempt)
+		if err = foldNames(v.Policy.Exempt); err != nil {
+			return faultAt(n.get("exempt"), "exempt", err)
+		}
 	case *session.Rule:
 		err = finishRule(n, &v.Match, "timeout")
 	case *session.SliceRule:
@@ -48,7 +50,7 @@ func finish(n *node, v any) error {
 	if checked, ok := v.(interface{ Validate() error }); ok && err == nil {
 		err = checked.Validate()
 	}
-	return err
+	return faultAt(n, path, err)
 }
 
 // finishRule refuses half a rule, which a stray dash makes of a whole one.

@@ -66,7 +66,7 @@ func (d decoder) decodeStruct(n *node, v reflect.Value, path string) *Error {
 			return faultAt(n, path, fmt.Errorf("%s is missing", f.key))
 		}
 	}
-	return faultAt(n, path, finish(n, v.Addr().Interface()))
+	return finish(n, v.Addr().Interface(), path)
 }
 
 func unknownKey(key string, valid []string) error {

@@ -179,7 +179,7 @@ func scale(number string, unit int64) (int64, bool) {
 }
 
 var (
-	quantity = regexp.MustCompile(`^(\d{1,3}(?:[,_]\d{3})+|\d+(?:\.\d+)?(?:[eE]\+?\d\d?)?) *([A-Za-z]*)$`)
+	quantity = regexp.MustCompile(`^([1-9]\d{0,2}(?:[,_]\d{3})+|\d+(?:\.\d+)?(?:[eE]\+?\d\d?)?) *([A-Za-z]*)$`)
 
 	countUnits = map[string]int64{"": 1, "k": 1e3, "K": 1e3, "M": 1e6}
 	byteUnits  = map[string]int64{
