@@ -17,6 +17,12 @@ type timerAdvancer interface {
 	Advance(now time.Duration, due []wheel.ID) ([]wheel.ID, bool)
 }
 
+func newTimerGrown(ids int) timerAdvancer {
+	w := wheel.New(timerTick, 0)
+	w.Grow(ids)
+	return w
+}
+
 // timerCall is one call of Advance.
 type timerCall struct {
 	now, took time.Duration
@@ -29,7 +35,8 @@ type timerCall struct {
 // costs, as opposed to a backlog of due timers.
 //
 // The calls are the same in every run, so each counts with the best of three
-// times. That removes the pauses of the machine, which raw-ns still includes.
+// times. That removes the pauses of the machine, which raw-ns, the longest call
+// of the last run, still includes.
 func BenchmarkTimerPause(b *testing.B) {
 	const n = 10_000_000
 	for _, load := range []struct {
@@ -43,20 +50,22 @@ func BenchmarkTimerPause(b *testing.B) {
 			name string
 			make func(ids int) timerAdvancer
 		}{
-			{"wheel", func(ids int) timerAdvancer { return newTimerWheel(ids).(*timerWheel).w }},
-			{"unbounded", newTimerClassic},
+			{"wheel", newTimerGrown},
+			{"unbounded", new(timerClassic).restart},
 		} {
 			b.Run("deadlines="+load.name+"/n=10M/impl="+impl.name, func(b *testing.B) {
 				if testing.Short() {
 					b.Skip("large case")
 				}
+				ids := newTimerLoad(n, 0).pending
 				var best []timerCall
 				var raw time.Duration
 				for b.Loop() {
-					best = timerCalls(b, impl.make, n, load.deadline)
-					raw, _ = timerWorst(best)
+					best = timerCalls(b, impl.make, ids, load.deadline)
 					for range 2 {
-						for i, c := range timerCalls(b, impl.make, n, load.deadline) {
+						calls := timerCalls(b, impl.make, ids, load.deadline)
+						raw, _ = timerWorst(calls)
+						for i, c := range calls {
 							best[i].took = min(best[i].took, c.took)
 						}
 					}
@@ -70,11 +79,12 @@ func BenchmarkTimerPause(b *testing.B) {
 	}
 }
 
-func timerCalls(b *testing.B, create func(int) timerAdvancer, n int, deadline func(*rand.Rand) time.Duration) []timerCall {
+func timerCalls(b *testing.B, create func(int) timerAdvancer, ids []wheel.ID, deadline func(*rand.Rand) time.Duration) []timerCall {
 	const ticks = int(timerLongest / timerTick)
-	w, l := create(n+ticks), newTimerLoad(n, 0)
-	for _, id := range l.pending {
-		w.Set(id, deadline(l.rand))
+	n := len(ids)
+	w, r := create(n+ticks), rand.New(rand.NewPCG(5, 6))
+	for _, id := range ids {
+		w.Set(id, deadline(r))
 	}
 	for i := range ticks {
 		w.Set(wheel.ID(n+i), time.Duration(i+1)*timerTick)
@@ -114,8 +124,8 @@ func timerWorst(calls []timerCall) (longest, late time.Duration) {
 }
 
 // timerClassic is the textbook hierarchical wheel, which cascades a whole slot
-// when its time comes. Its slots are arrays, which cascade several times faster
-// than the usual linked lists, and it spends nothing on being able to stop a
+// when its time comes. Its slots are arrays, whose cache misses overlap as
+// those of a linked list cannot, and it spends nothing on being able to stop a
 // timer. It must be advanced to every tick in turn.
 type timerClassic struct {
 	ticks []uint64 // by id
@@ -123,7 +133,12 @@ type timerClassic struct {
 	now   uint64
 }
 
-func newTimerClassic(ids int) timerAdvancer { return &timerClassic{ticks: make([]uint64, ids)} }
+// restart keeps the slots' memory, so that from the second run on no cascade
+// pays for allocating.
+func (c *timerClassic) restart(ids int) timerAdvancer {
+	c.ticks, c.now = make([]uint64, ids), 0
+	return c
+}
 
 func (c *timerClassic) Set(id wheel.ID, deadline time.Duration) {
 	c.ticks[id] = uint64((deadline + timerTick - 1) / timerTick)

@@ -92,9 +92,8 @@ func (w *Wheel) expire(n int, due []ID) []ID {
 	before := len(due)
 	due = w.take(&w.levels[0], w.cursor, n, due)
 	for _, id := range due[before:] {
-		w.timers[id].at = 0
+		w.deactivate(id)
 	}
-	w.pending -= len(due) - before
 	return due
 }
 
@@ -169,7 +168,7 @@ func (w *Wheel) cascade(l, n int) {
 			deadlines[i] = w.timers[id].deadline()
 		}
 		for i, id := range ids {
-			w.timers[id].at = w.file(id, deadlines[i])
+			w.file(id, deadlines[i])
 		}
 	}
 }

@@ -14,10 +14,11 @@
 //   - One call of Advance handles at most [MaxBatch] timers, counting those
 //     that it only moves between levels. That moving is spread over the ticks
 //     before the timers are due, and yields to timers that are due.
-//   - Empty time is skipped: a jump of a year costs no more than one of a tick.
+//   - Empty time is skipped: a jump costs what the timers in it cost, whether
+//     it is a second or a year.
 //   - A timer that is stopped or set again leaves nothing behind that could
 //     fire.
-//   - An id costs about 16 bytes, none of them a pointer. Only growing the
+//   - An id costs about 17 bytes, none of them a pointer. Only growing the
 //     range of ids allocates.
 //
 // # Time

@@ -30,7 +30,8 @@ func shift(l int) uint { return uint(l) * spanBits % 64 }
 // levelFor returns a level that can hold any timer this many ticks ahead.
 func levelFor(ahead tick) int { return int(uint(bits.Len64(uint64(ahead|1))-1) / spanBits) }
 
-// first returns the first occupied span from the given one on.
+// first returns the first occupied span from the cursor's on. A word of occupied
+// is one span of the level above, so the bits before the cursor's are clear.
 func (v *level) first(from tick) (span tick, ok bool) {
 	word, bit := from/64%2, from%64
 	if b := v.occupied[word] >> bit; b != 0 {
@@ -39,16 +40,15 @@ func (v *level) first(from tick) (span tick, ok bool) {
 	if b := v.occupied[word^1]; b != 0 {
 		return from - bit + 64 + tick(bits.TrailingZeros64(b)), true
 	}
-	// Nothing is filed beyond the end of the next word's spans.
 	return 0, false
 }
 
 // file puts id in the finest level that reaches its deadline.
-func (w *Wheel) file(id ID, deadline time.Duration) position {
+func (w *Wheel) file(id ID, deadline time.Duration) {
 	due := max(w.ceil(deadline), w.cursor)
 	l := levelFor(due - w.cursor)
-	if due>>shift(l)-w.cursor>>shift(l) == 1 {
-		l = max(l-1, 0)
+	if l > 0 && due>>shift(l) == w.cursor>>shift(l)+1 {
+		l--
 	}
 	v, i := &w.levels[l], uint8(due>>shift(l)%ringSize)
 	s := &v.slots[i]
@@ -57,10 +57,11 @@ func (w *Wheel) file(id ID, deadline time.Duration) position {
 		at = w.pool.acquire(chunk{below: s.top, level: uint8(l), index: i})
 		v.occupied[i/64] |= 1 << (i % 64)
 	}
-	s.top = at
-	s.count++
+	*s = slot{top: at, count: s.count + 1}
 	w.pool.ids[at] = id
-	return at
+	t := &w.timers[id]
+	t.setDeadline(deadline)
+	t.at = at
 }
 
 // unfile takes the id at the given position out of its slot.

@@ -74,7 +74,7 @@ func (p *pool) take(s *slot, n int, ids []ID) []ID {
 
 // resized returns a copy of s with length n. Unlike append, it adds no spare
 // capacity and leaves the new pages untouched.
-func resized[T timer | chunk | ID](s []T, n int) []T {
+func resized[T timer | chunk | ID | uint64](s []T, n int) []T {
 	grown := make([]T, n)
 	copy(grown, s)
 	return grown

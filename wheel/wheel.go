@@ -1,6 +1,7 @@
 package wheel
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math"
 	"time"
@@ -17,7 +18,11 @@ const maxIDs = math.MaxInt32
 // A Wheel holds at most one pending timer for each [ID]. Make one with [New].
 // It is not safe for concurrent use.
 type Wheel struct {
-	timers  []timer // by ID
+	// active has a bit for each id, set while its timer is pending. It is small
+	// enough to stay cached, so starting a timer waits for no memory, and
+	// expiring one does not touch its entry in timers.
+	active  []uint64
+	timers  []timer // by ID; meaningless unless active
 	pool    pool    // the memory of all slots
 	levels  []level // finest first; enough of them for any deadline
 	pending int
@@ -30,16 +35,15 @@ type Wheel struct {
 	horizon time.Duration
 }
 
-// timer is what the wheel knows of one id. The deadline is kept in halves so
-// that alignment does not pad 12 bytes to 16.
+// timer is what the wheel knows of one id.
 type timer struct {
-	low, high uint32
-	at        position // zero unless the timer is pending
+	when [8]byte // as bytes, so that alignment does not pad the 12 to 16
+	at   position
 }
 
-func (t *timer) deadline() time.Duration { return time.Duration(t.low) | time.Duration(t.high)<<32 }
+func (t *timer) deadline() time.Duration { return time.Duration(binary.NativeEndian.Uint64(t.when[:])) }
 
-func (t *timer) setDeadline(d time.Duration) { t.low, t.high = uint32(d), uint32(d>>32) }
+func (t *timer) setDeadline(d time.Duration) { binary.NativeEndian.PutUint64(t.when[:], uint64(d)) }
 
 // New returns an empty wheel whose time is now. Deadlines are rounded up to a
 // multiple of tick. New panics if tick is not positive or now is negative.
@@ -57,71 +61,79 @@ func New(tick, now time.Duration) *Wheel {
 }
 
 // Grow makes room for the ids below n, so that no later call allocates on their
-// account. It is optional: without it, Set grows the wheel by a quarter at a
-// time, and copies it to do so. Grow panics if n exceeds 2^31-1.
+// account. It is optional: Set grows the wheel too, by at least a quarter, but
+// has to copy it to do so. Grow panics if n exceeds 2^31-1.
 func (w *Wheel) Grow(n int) {
 	if n > len(w.timers) {
-		w.resize(uint64(n))
+		w.grow(uint64(n))
 	}
 }
 
-func (w *Wheel) growFor(id ID) {
-	roomy := min(uint64(len(w.timers))*5/4+16, maxIDs)
-	w.resize(max(uint64(id)+1, roomy))
+func (w *Wheel) growAndSet(id ID, deadline time.Duration) {
+	w.grow(uint64(id) + 1)
+	w.Set(id, deadline)
 }
 
-func (w *Wheel) resize(ids uint64) {
-	if ids > maxIDs {
-		panic(fmt.Sprintf("wheel: id %d is too large: number the timers from 0, and below %d", ids-1, maxIDs))
+func (w *Wheel) grow(least uint64) {
+	if least > maxIDs {
+		panic(fmt.Sprintf("wheel: id %d is too large: number the timers from 0, and below %d", least-1, maxIDs))
 	}
-	w.timers = resized(w.timers, int(ids))
-	w.pool.reserve(int(ids), len(w.levels)*ringSize)
+	ids := int(min(max(least, uint64(len(w.timers))*5/4, 16), maxIDs))
+	w.timers = resized(w.timers, ids)
+	w.active = resized(w.active, (ids-1)/64+1)
+	w.pool.reserve(ids, len(w.levels)*ringSize)
 }
 
 // Set starts the timer id, or moves it if it is pending. A deadline that has
 // passed is due at once. Postponing is the cheapest case: it mostly just stores
 // the deadline.
 func (w *Wheel) Set(id ID, deadline time.Duration) {
+	// Each case ends in its own call, which keeps register spills out of the
+	// others. The fewer stores a call makes, the more calls overlap their misses.
 	if uint(id) >= uint(len(w.timers)) {
-		w.growFor(id)
+		w.growAndSet(id, deadline)
+		return
 	}
-	t := &w.timers[id]
-	old := t.deadline()
-	t.setDeadline(deadline)
-	switch {
-	case t.at == 0:
+	switch t := &w.timers[id]; {
+	case !w.isActive(id):
+		w.active[id/64] |= 1 << (id % 64)
 		w.pending++
-	case deadline >= old && old > w.horizon:
+		w.file(id, deadline)
+	case deadline >= t.deadline() && t.deadline() > w.horizon:
 		// The timer is above level 0, so a cascade will read the new deadline
 		// before the old one comes. Level 0 is kept exact: there, postponed
 		// timers would stand in the way of due ones.
-		return
+		t.setDeadline(deadline)
 	default:
 		w.unfile(t.at)
+		w.file(id, deadline)
 	}
-	t.at = w.file(id, deadline)
 }
 
 // Stop cancels the timer id and reports whether it was pending. A timer that
 // Advance has returned is no longer pending.
 func (w *Wheel) Stop(id ID) bool {
-	if uint(id) >= uint(len(w.timers)) {
+	if !w.isActive(id) {
 		return false
 	}
-	t := &w.timers[id]
-	if t.at == 0 {
-		return false
-	}
-	w.unfile(t.at)
-	t.at = 0
-	w.pending--
+	w.deactivate(id)
+	w.unfile(w.timers[id].at)
 	return true
+}
+
+func (w *Wheel) isActive(id ID) bool {
+	return int(id/64) < len(w.active) && w.active[id/64]&(1<<(id%64)) != 0
+}
+
+func (w *Wheel) deactivate(id ID) {
+	w.active[id/64] &^= 1 << (id % 64)
+	w.pending--
 }
 
 // Deadline returns the deadline of the timer id, exactly as it was set, and
 // whether the timer is pending.
 func (w *Wheel) Deadline(id ID) (time.Duration, bool) {
-	if uint(id) >= uint(len(w.timers)) || w.timers[id].at == 0 {
+	if !w.isActive(id) {
 		return 0, false
 	}
 	return w.timers[id].deadline(), true
