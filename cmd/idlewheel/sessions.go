@@ -3,19 +3,15 @@ package main
 import (
 	"bufio"
 	"cmp"
-	"errors"
 	"fmt"
 	"io"
 	"net/netip"
-	"slices"
-	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/idlewheel/idlewheel/internal/api"
-	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/extsort"
-	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
@@ -88,49 +84,17 @@ func noMatchHint(q session.Query) string {
 }
 
 func addSessionFilters(cmd *cobra.Command, q *session.Query) {
-	flags := cmd.Flags()
-	flags.Func("supi", "only this `subscriber`, as in imsi-999700000000007", func(value string) error {
-		if value == "" {
-			return errors.New("no SUPI is given")
-		}
-		if strings.Trim(value, "0123456789") == "" {
-			value = "imsi-" + value
-		}
-		q.SUPI = sbi.SUPI(value)
-		return nil
-	})
-	flags.Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
+	addSubscriberFilters(cmd, &q.SUPI, &q.SNSSAI)
+	cmd.Flags().Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
 		if q.UEAddress, err = netip.ParseAddr(value); err != nil {
 			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
 		}
 		return nil
 	})
-	flags.Func("slice", "only this `S-NSSAI`, as in 1 or 1-00000a", func(value string) (err error) {
-		q.SNSSAI, err = sbi.ParseSNSSAI(value)
-		return err
-	})
-	flags.StringVar(&q.DNN, "dnn", "", "only this data network's `name`")
-	flags.Func("idle", "only sessions silent for at least this `duration`", func(value string) (err error) {
-		q.MinIdle, err = config.ParseDuration(value)
-		return err
-	})
-	var states []string
-	for _, state := range api.SessionStates {
-		states = append(states, string(state))
-	}
-	addChoice(cmd, "state", "only this `state`: "+strings.Join(states, ", "), states, func(value string) { q.State = session.State(value) })
-}
-
-// addChoice adds a flag that takes one of choices, and completes them.
-func addChoice(cmd *cobra.Command, name, usage string, choices []string, set func(string)) {
-	cmd.Flags().Func(name, usage, func(value string) error {
-		if !slices.Contains(choices, value) {
-			return fmt.Errorf("unknown value %q: %s", value, text.Suggest(value, choices))
-		}
-		set(value)
-		return nil
-	})
-	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
+	cmd.Flags().StringVar(&q.DNN, "dnn", "", "only this data network's `name`")
+	addDuration(cmd, "idle", "only sessions silent for at least this `duration`", func(d time.Duration) { q.MinIdle = d })
+	addChoice(cmd, "state", "only this `state`: watched, reporting, idle, no-timer or unwatched", session.States,
+		func(state session.State) { q.State = state })
 }
 
 type sessionPrinter struct {

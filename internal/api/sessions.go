@@ -11,14 +11,10 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
+	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
-
-// SessionStates lists the states of a session, in the order of its life.
-var SessionStates = []session.State{
-	session.StateWatched, session.StateReporting, session.StateIdle, session.StateNoTimer, session.StateUnwatched,
-}
 
 // N4Session is a session of this host's UPF. Durations are in seconds.
 type N4Session struct {
@@ -71,9 +67,8 @@ func (r *sessionsRequest) query() (session.Query, error) {
 	return q, nil
 }
 
-// MountSessions serves /v1/sessions and the host's part of /v1/status. packets
-// returns the kernel programs' counters by name.
-func (s *Server) MountSessions(plane session.Plane, packets func() (map[string]uint64, error)) {
+// MountSessions serves /v1/sessions and the host's part of /v1/status.
+func (s *Server) MountSessions(plane session.Plane, packets func() (metrics.PacketCounts, error)) {
 	s.OnStatus(func(ctx context.Context, status *Status) error {
 		stats, err := plane.Stats(ctx)
 		if err != nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
+	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/version"
@@ -31,7 +32,7 @@ type HostStatus struct {
 	Malformed  uint64                `json:"n4Malformed" doc:"N4 messages skipped as malformed or unknown"`
 	Refused    uint64                `json:"sessionsRefused" doc:"Sessions not followed, because a table was full"`
 	Idle       uint64                `json:"idleTotal" doc:"Timers that ran out"`
-	Packets    map[string]uint64     `json:"packets" doc:"The kernel programs' counters, which run from the first start"`
+	Packets    metrics.PacketCounts  `json:"packets"`
 	SMFs       []session.SMFStats    `json:"smfs" doc:"Reports to each SMF, by outcome"`
 	SwappedSD  sbi.SNSSAI            `json:"swappedSd,omitzero" doc:"A configured slice that N4 names only with its SD reversed"`
 }
@@ -65,7 +66,7 @@ func (s *Server) mountStatus() {
 	})
 }
 
-func hostStatus(stats session.Stats, packets map[string]uint64) *HostStatus {
+func hostStatus(stats session.Stats, packets metrics.PacketCounts) *HostStatus {
 	host := &HostStatus{
 		Sessions:   make(map[session.State]int),
 		Unwatched:  []Unwatched{},
@@ -78,7 +79,7 @@ func hostStatus(stats session.Stats, packets map[string]uint64) *HostStatus {
 		SMFs:       append([]session.SMFStats{}, stats.SMFs...),
 		SwappedSD:  stats.SwappedSD,
 	}
-	for _, state := range SessionStates {
+	for _, state := range session.States {
 		host.Sessions[state] = stats.Sessions[state]
 	}
 	for reason := session.Watched + 1; reason < session.NumReasons; reason++ {

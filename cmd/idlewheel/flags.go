@@ -1,0 +1,58 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/text"
+)
+
+// addChoice adds a flag that takes one of choices, and completes them.
+func addChoice[T ~string](cmd *cobra.Command, name, usage string, choices []T, set func(T)) {
+	names := make([]string, len(choices))
+	for i, choice := range choices {
+		names[i] = string(choice)
+	}
+	cmd.Flags().Func(name, usage, func(value string) error {
+		if !slices.Contains(names, value) {
+			return fmt.Errorf("unknown value %q: %s", value, text.Suggest(value, names))
+		}
+		set(T(value))
+		return nil
+	})
+	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp))
+}
+
+// addDuration adds a flag that takes a duration as the configuration spells it.
+func addDuration(cmd *cobra.Command, name, usage string, set func(time.Duration)) {
+	cmd.Flags().Func(name, usage, func(value string) error {
+		d, err := config.ParseDuration(value)
+		set(d)
+		return err
+	})
+}
+
+// addSubscriberFilters adds --supi and --slice.
+func addSubscriberFilters(cmd *cobra.Command, supi *sbi.SUPI, slice *sbi.SNSSAI) {
+	cmd.Flags().Func("supi", "only this `subscriber`, as in imsi-999700000000007", func(value string) error {
+		if value == "" {
+			return errors.New("no SUPI is given")
+		}
+		if strings.Trim(value, "0123456789") == "" {
+			value = "imsi-" + value
+		}
+		*supi = sbi.SUPI(value)
+		return nil
+	})
+	cmd.Flags().Func("slice", "only this `S-NSSAI`, as in 1 or 1-00000a", func(value string) (err error) {
+		*slice, err = sbi.ParseSNSSAI(value)
+		return err
+	})
+}

@@ -1,0 +1,6 @@
+package event
+
+// Types lists every type of event.
+var Types = []Type{
+	SessionEstablished, SessionIdle, SessionReleased, SessionOrphaned,
+}

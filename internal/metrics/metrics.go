@@ -1,0 +1,33 @@
+// Package metrics shows a host's counters to Prometheus. It keeps none of its
+// own: each scrape reads the session loop's and the kernel's.
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/idlewheel/idlewheel/internal/version"
+)
+
+// NewRegistry returns a registry with the metrics of the build and the process.
+func NewRegistry() *prometheus.Registry {
+	build := prometheus.NewGauge(prometheus.GaugeOpts{
+		Name: "idlewheel_build_info", Help: "Always 1, with the version as a label.",
+		ConstLabels: prometheus.Labels{"version": version.String()},
+	})
+	build.Set(1)
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(build, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return registry
+}
+
+// PacketCounts are the kernel programs' totals, which outlive the process. A
+// packet counts at each hook that it passes.
+type PacketCounts struct {
+	GPDUs    uint64 `json:"gpdus" doc:"G-PDUs with a payload"`
+	Unknown  uint64 `json:"unknownTunnel" doc:"Of those, the ones on a tunnel of no known session"`
+	Unparsed uint64 `json:"unparsed" doc:"Packets whose headers ended before showing a tunnel"`
+	Tapped   uint64 `json:"n4Tapped" doc:"N4 datagrams and fragments put into the ring"`
+	Taken    uint64 `json:"responsesTaken" doc:"Responses to idlewheel that were kept from the UPF"`
+	Lost     uint64 `json:"n4Lost" doc:"N4 datagrams and fragments that the ring had no room for"`
+}
