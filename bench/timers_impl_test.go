@@ -2,6 +2,7 @@ package bench
 
 import (
 	"math/rand/v2"
+	"runtime/debug"
 	"sync/atomic"
 	"time"
 
@@ -110,6 +111,8 @@ func (t *timerBurst) run(set timerSet, ops []timerOp, m *timerMeter) {
 	t.due, t.finished = make([]wheel.ID, len(ops)), make(chan struct{})
 	t.next.Store(0)
 	t.done.Store(0)
+	// The garbage of setting them up must not be collected on the meter.
+	gcPercent := debug.SetGCPercent(-1)
 	// Leave time to set them all, and for the implementation to settle.
 	first := time.Now().Add(20*time.Millisecond + time.Duration(len(ops))*2*time.Microsecond)
 	set.stop(ops)
@@ -122,6 +125,7 @@ func (t *timerBurst) run(set timerSet, ops []timerOp, m *timerMeter) {
 		<-t.finished
 		return left
 	})
+	debug.SetGCPercent(gcPercent)
 	set.start(ops)
 }
 
