@@ -65,3 +65,30 @@ type Datagram struct {
 	// Payload may be cut short, and is valid only during the call that takes it.
 	Payload []byte
 }
+
+// Cause is the outcome that a response gives (TS 29.244 8.2.1).
+type Cause uint8
+
+const (
+	causePartial     Cause = 3
+	causeRejected    Cause = 64
+	causeNoContext   Cause = 65
+	causeCongestion  Cause = 74
+	causeNoResources Cause = 75
+	causeRedirection Cause = 78
+)
+
+func (c Cause) accepted() bool { return c != 0 && c < causeRejected }
+
+// Memory is where a Follower and a Reporter keep what must survive a crash.
+// Given the same regions again, as they were at the last Commit, new ones
+// carry on from there.
+type Memory interface {
+	// Region returns the named region, zeroed when new and aligned to 64 bytes.
+	Region(name string, size int) ([]byte, error)
+	// Save is called before b, a part of a region, changes.
+	Save(b []byte)
+	// Commit is called whenever the regions are consistent, after any callback
+	// that the change caused.
+	Commit()
+}

@@ -1,0 +1,164 @@
+package pfcp
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/arena"
+)
+
+const (
+	// responseWait is how long a request may stay unanswered before its effect
+	// counts as unknown. It outlasts three retransmissions at 3 s.
+	responseWait = 10 * time.Second
+	// repeatWindow is how long after a request an identical one is a repeat.
+	repeatWindow = time.Minute
+)
+
+// transaction is a request, remembered to pair it with its response and to
+// know its repeats.
+type transaction struct {
+	key    uint64 // of the addresses, the port, the type and the number; zero once dropped
+	at     time.Duration
+	seid   SEID
+	bodyAt uint64
+	pair   uint32 // of the two addresses, in either order
+	// request and response are checksums. The latter is zero until it is answered.
+	request, response uint32
+	// holds and generation name the session that the request would change or
+	// end, until it is answered or overdue. Generation zero is none.
+	holds      SessionID
+	generation uint32
+	bodyLen    uint16
+	origin     Origin
+}
+
+// transactions is a ring of the latest requests, and a ring of their bodies.
+// New ones push out the oldest, so both are bounded whatever arrives.
+type transactions struct {
+	mem    Memory
+	ring   []transaction
+	bodies arena.Ring
+	at     *transactionCursors
+	byKey  index
+	spare  []byte
+}
+
+// transactionCursors only grow. Entries from waiting to next may hold a session.
+type transactionCursors struct{ waiting, next, body uint64 }
+
+func newTransactions(mem Memory, sessions int) (*transactions, error) {
+	n := min(max(sessions/16, 1<<14), 1<<18)
+	ts := &transactions{mem: mem, byKey: newUniqueIndex(n)}
+	var errs [3]error
+	ts.at, errs[0] = arena.Value[transactionCursors](mem, "pfcp.cursors")
+	ts.ring, errs[1] = arena.Array[transaction](mem, "pfcp.requests", n)
+	ts.bodies, errs[2] = mem.Region("pfcp.bodies", max(128*n, 4<<20))
+	if err := cmp.Or(errs[:]...); err != nil {
+		return nil, err
+	}
+	if ts.at.next-ts.at.waiting > uint64(n) {
+		return nil, fmt.Errorf("%w: the list of requests is out of order", arena.ErrDamaged)
+	}
+	for i := range ts.used() {
+		if tx := &ts.ring[i]; tx.key != 0 {
+			ts.byKey.add(tx.key, uint32(i))
+		}
+	}
+	return ts, nil
+}
+
+func (ts *transactions) used() int { return int(min(ts.at.next, uint64(len(ts.ring)))) }
+
+func addressKey(a netip.Addr) uint64 {
+	b := a.As16()
+	return mix(be.Uint64(b[:]), be.Uint64(b[8:]))
+}
+
+func pairKey(a, b netip.Addr) uint32 { return uint32(addressKey(a) + addressKey(b)) }
+
+// transactionKey follows 6.4: a sequence number is unique to the address and
+// port that the request came from.
+func transactionKey(from netip.AddrPort, to netip.Addr, typ uint8, seq Seq) uint64 {
+	return mix(mix(addressKey(from.Addr()), addressKey(to)), uint64(from.Port())<<32|uint64(typ)<<24|uint64(seq)) | 1
+}
+
+func checksum(m *msg) uint32 { return arena.Sum(uint32(m.seid), m.body) | 1 }
+
+func (ts *transactions) find(key uint64) (*transaction, uint32) {
+	for i := range ts.byKey.candidates(key) {
+		if ts.ring[i].key == key {
+			return &ts.ring[i], i
+		}
+	}
+	return nil, 0
+}
+
+// slot returns the entry that the nth request of all time was given.
+func (ts *transactions) slot(n uint64) (*transaction, uint32) {
+	i := uint32(n % uint64(len(ts.ring)))
+	return &ts.ring[i], i
+}
+
+// oldestWaiting returns the oldest entry that may hold a session, or nil.
+func (ts *transactions) oldestWaiting() *transaction {
+	if ts.at.waiting == ts.at.next {
+		return nil
+	}
+	tx, _ := ts.slot(ts.at.waiting)
+	return tx
+}
+
+func (ts *transactions) stopWaiting() { arena.Edit(ts.mem, ts.at).waiting++ }
+
+func (ts *transactions) crowded() bool { return ts.at.next-ts.at.waiting == uint64(len(ts.ring)) }
+
+// add records a request in the oldest entry. The ring must not be crowded.
+func (ts *transactions) add(key uint64, d *Datagram, m *msg, sum uint32) *transaction {
+	tx, i := ts.slot(ts.at.next)
+	ts.drop(tx, i)
+	*arena.Edit(ts.mem, tx) = transaction{
+		key: key, at: d.Time, seid: m.seid, pair: pairKey(d.Src.Addr(), d.Dst.Addr()), request: sum, origin: d.Origin,
+	}
+	ts.keepBody(tx, m.body)
+	ts.at.next++
+	ts.byKey.add(key, i)
+	return tx
+}
+
+// keepBody needs no journal for the body itself: if a crash brings back an
+// entry whose body this overwrote, that entry's checksum shows it.
+func (ts *transactions) keepBody(tx *transaction, body ies) {
+	at := arena.Edit(ts.mem, ts.at)
+	tx.bodyAt, tx.bodyLen = at.body, uint16(len(body))
+	ts.bodies.Put(at.body, body)
+	at.body += uint64(len(body))
+}
+
+// body returns the request's IEs, unless later ones have overwritten them.
+func (ts *transactions) body(tx *transaction) (ies, bool) {
+	m := msg{seid: tx.seid, body: ts.bodies.Get(tx.bodyAt, int(tx.bodyLen), &ts.spare)}
+	return m.body, checksum(&m) == tx.request
+}
+
+func (ts *transactions) drop(tx *transaction, i uint32) {
+	if tx.key != 0 {
+		ts.byKey.remove(tx.key, i)
+		*arena.Edit(ts.mem, &tx.key) = 0
+	}
+}
+
+// forget drops the answered requests between two addresses, but for keep. A
+// peer that has restarted may send the same bytes again and mean them anew.
+func (ts *transactions) forget(keep *transaction) {
+	for i := range ts.used() {
+		if tx := &ts.ring[i]; tx != keep && tx.key != 0 && tx.pair == keep.pair && tx.response != 0 && tx.at < keep.at {
+			// Without the journal, which could not hold them all: after a crash
+			// the same message comes again and drops the same entries.
+			ts.byKey.remove(tx.key, uint32(i))
+			tx.key = 0
+		}
+	}
+}
