@@ -75,7 +75,7 @@ func TestEventsTellASessionsLifeAndTheLogNamesNoSubscriber(t *testing.T) {
 	r.awaitEvents(event.SessionReleased, id)
 
 	var types []event.Type
-	for _, e := range r.daemon.Events() {
+	for _, e := range r.daemon.Printed() {
 		types = append(types, e.Type)
 		if e.UPF != r.UPF || e.SMF != r.SMF || e.UPSEID != id.UPSEID() || e.CPSEID != id.CPSEID() ||
 			e.SUPI != id.SUPI() || e.SNSSAI != slice || e.DNN != "fleet.example" || e.UEAddress != id.UEAddress() {

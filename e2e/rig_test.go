@@ -289,7 +289,7 @@ func (r *rig) metrics() string {
 // events returns the events of one type that any of the daemons has printed.
 func (r *rig) events(kind event.Type) (events []event.Event) {
 	for _, d := range r.daemons {
-		for _, e := range d.Events() {
+		for _, e := range d.Printed() {
 			if e.Type == kind {
 				events = append(events, e)
 			}

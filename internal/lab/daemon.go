@@ -152,8 +152,8 @@ func (d *Daemon) Fill(l *Lab, n int, spec Spec) ([]ID, error) {
 	return ids, catchUp(n)
 }
 
-// Events returns what the daemon has printed with --json.
-func (d *Daemon) Events() []event.Event {
+// Printed returns the events that the daemon has printed with --json.
+func (d *Daemon) Printed() []event.Event {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return slices.Clip(d.events)
@@ -180,6 +180,12 @@ func (d *Daemon) Exited() bool {
 	default:
 		return false
 	}
+}
+
+// Wait waits for the daemon to end, and returns an error unless it exits with 0.
+func (d *Daemon) Wait() error {
+	<-d.exited
+	return d.err
 }
 
 // Kill is kill -9. It returns when the process is gone.

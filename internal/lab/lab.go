@@ -53,6 +53,7 @@ type Lab struct {
 
 // Counts are a Lab's totals.
 type Counts struct {
+	Established      int // sessions, ever
 	Uplink, Downlink int // G-PDUs that reached the UPF, and a gNB
 	// Reports counts inactivity reports. Resends of one request count once.
 	Reports int

@@ -78,7 +78,7 @@ func TestPeersReachEachOtherInEveryTopology(t *testing.T) {
 			check(t, l.Handover(ids...))
 			check(t, l.Downlink(ids...))
 			check(t, l.ReportDownlinkData(ids[0]))
-			await(t, l, Counts{Uplink: 1000, Downlink: 2000})
+			await(t, l, Counts{Established: 1000, Uplink: 1000, Downlink: 2000})
 			check(t, l.Release(ids...))
 			check(t, l.Close())
 		})
@@ -104,9 +104,9 @@ func TestEarlyAndRepeatedReportsAndStrayResponsesAreCounted(t *testing.T) {
 	}
 	report(idle[0], 101)
 	report(idle[0], 101)
-	await(t, l, Counts{Reports: 1, Strays: 2})
+	await(t, l, Counts{Established: 2, Reports: 1, Strays: 2})
 	report(idle[0], 102)
-	await(t, l, Counts{Reports: 2, Repeats: 1, Strays: 3})
+	await(t, l, Counts{Established: 2, Reports: 2, Repeats: 1, Strays: 3})
 	report(busy[0], 103)
-	await(t, l, Counts{Reports: 3, Repeats: 1, Early: 1, Strays: 4})
+	await(t, l, Counts{Established: 2, Reports: 3, Repeats: 1, Early: 1, Strays: 4})
 }

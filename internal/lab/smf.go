@@ -70,6 +70,7 @@ func (l *Lab) Establish(n int, spec Spec) ([]ID, error) {
 		return nil, fmt.Errorf("a lab has room for %d sessions in all", model-1)
 	}
 	l.sessions = append(l.sessions, make([]session, n)...)
+	l.counts.Established += n
 	l.mu.Unlock()
 
 	ids := make([]ID, n)

@@ -1,0 +1,202 @@
+//go:build linux
+
+package bench
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/testenv"
+)
+
+// The benchmarks of the whole daemon run it as a child, beside a lab core. Each
+// is one long experiment: it ignores b.N, and reports its own metrics.
+
+// siteSpec is the session that they all use: a SUPI, a slice and two tunnels.
+var siteSpec = lab.Spec{SNSSAI: sbi.NewSNSSAI(1, 1)}
+
+// site is a UPF's host: a network namespace with a lab core, and maybe a daemon.
+type site struct {
+	*lab.Lab
+	b         *testing.B
+	namespace lab.Namespace
+	dir       string
+	binary    string
+	args      []string
+	daemon    *lab.Daemon
+	ids       []lab.ID
+}
+
+func (s *site) check(err error) {
+	s.b.Helper()
+	if err != nil {
+		s.b.Fatal(err)
+	}
+}
+
+// newSite starts a lab whose reports are judged against timer.
+func newSite(b *testing.B, timer time.Duration) *site {
+	testenv.Privileged(b)
+	s := &site{b: b}
+	var err error
+	s.namespace, err = lab.NewNamespace()
+	s.check(err)
+	s.check(s.namespace.Do(func() (err error) {
+		s.Lab, err = lab.Start(lab.Config{Veth: true, Timeout: timer})
+		return err
+	}))
+	b.Cleanup(func() {
+		if counts := s.Counts(); counts.Early+counts.Repeats+counts.Strays > 0 {
+			b.Errorf("the lab saw faults: %+v", counts)
+		}
+		s.check(s.Close())
+		s.check(s.namespace.Close())
+		debug.FreeOSMemory()
+	})
+	return s
+}
+
+// watch starts a daemon with room for n sessions.
+func (s *site) watch(n int, yaml string) {
+	var err error
+	s.dir, err = os.MkdirTemp("", "iw") // b.TempDir is too long for a socket's path
+	s.check(err)
+	s.b.Cleanup(func() { os.RemoveAll(s.dir) })
+	if s.binary = os.Getenv("IDLEWHEEL_BINARY"); s.binary == "" {
+		s.binary = testenv.Build(s.b, s.dir)
+	}
+	s.args = []string{"run", "--config", s.configure(yaml), "--max-sessions", strconv.Itoa(n)}
+	s.start()
+	s.b.Cleanup(func() {
+		s.daemon.Kill()
+		if s.b.Failed() {
+			s.b.Log(s.daemon.Log())
+		}
+		s.check(s.namespace.Do(exec.Command(s.binary, "detach", "--state-dir", filepath.Join(s.dir, "state")).Run))
+	})
+}
+
+func (s *site) configure(yaml string) (path string) {
+	path = filepath.Join(s.dir, "idlewheel.yaml")
+	s.check(os.WriteFile(path, []byte(yaml), 0o600))
+	return path
+}
+
+func (s *site) reconfigure(yaml string) {
+	s.configure(yaml)
+	s.check(s.daemon.Signal(syscall.SIGHUP))
+}
+
+func (s *site) start() {
+	s.check(s.namespace.Do(func() (err error) {
+		s.daemon, err = lab.StartDaemon(exec.Command(s.binary, s.args...), filepath.Join(s.dir, "state"))
+		return err
+	}))
+	s.check(s.daemon.Ready())
+}
+
+// fill establishes n sessions, and checks that the daemon watches them all.
+func (s *site) fill(n int) {
+	var err error
+	s.ids, err = s.daemon.Fill(s.Lab, n, siteSpec)
+	s.check(err)
+	s.wantWatched(n)
+}
+
+func (s *site) wantWatched(n int) {
+	host, err := s.daemon.Host()
+	s.check(err)
+	if host.Sessions[session.StateWatched] != n {
+		s.b.Fatalf("want %d watched sessions: %+v", n, host)
+	}
+}
+
+func (s *site) cpu() time.Duration {
+	used, err := s.daemon.CPU()
+	s.check(err)
+	return used
+}
+
+// populations runs a benchmark for each size. With -short it runs one small size.
+func populations(b *testing.B, sizes []int, run func(b *testing.B, n int)) {
+	if testing.Short() {
+		sizes = []int{10_000}
+	}
+	for _, n := range sizes {
+		name := fmt.Sprintf("n=%dK", n/1000)
+		if n >= 1_000_000 {
+			name = fmt.Sprintf("n=%dM", n/1_000_000)
+		}
+		b.Run(name, func(b *testing.B) { run(b, n) })
+	}
+}
+
+// BenchmarkDaemon fills a daemon with sessions, weighs it, and kills it.
+// ns/op is its CPU time for each establishment, the logged event included.
+func BenchmarkDaemon(b *testing.B) {
+	populations(b, []int{1_000_000, 10_000_000}, func(b *testing.B, n int) {
+		s := newSite(b, time.Hour)
+		s.watch(n, "timeout: 1h")
+		began, idle := time.Now(), s.cpu()
+		s.fill(n)
+		b.ReportMetric(float64(s.cpu()-idle)/float64(n), "ns/op")
+		b.ReportMetric(float64(n)/time.Since(began).Seconds(), "sessions/s")
+
+		s.check(s.Uplink(s.ids...))
+		memory, err := s.daemon.Memory()
+		s.check(err)
+		b.ReportMetric(float64(memory.Total())/float64(n), "B/session")
+		b.ReportMetric(float64(memory.Kernel)/float64(n), "kernel-B/session")
+		b.ReportMetric(float64(memory.Heap)/float64(n), "heap-B/session")
+
+		s.daemon.Kill()
+		began = time.Now()
+		s.start()
+		b.ReportMetric(time.Since(began).Seconds(), "sec/restart")
+		s.wantWatched(n)
+	})
+}
+
+// BenchmarkLateness measures how long after its deadline each report reaches
+// the SMF, under traffic and N4 churn. Any false report fails it.
+func BenchmarkLateness(b *testing.B) {
+	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
+		timer := max(2*time.Second, time.Duration(n)*30*time.Microsecond)
+		s := newSite(b, timer)
+		// Pacing would hold reports back by design, so lift it.
+		s.watch(n+n/4, fmt.Sprintf("timeout: %v\nreports: {rate: 1000000}", timer))
+		s.fill(n)
+		ctx, cancel := context.WithTimeout(b.Context(), 2*timer)
+		defer cancel()
+		s.check(lab.NewChurn(s.Lab, s.ids, siteSpec).Run(ctx, timer/2, n/500))
+
+		var late []time.Duration
+		for _, report := range s.Reports() {
+			if report.Attempt == 1 && report.Late >= 0 {
+				late = append(late, report.Late)
+			}
+		}
+		if len(late) == 0 {
+			b.Fatal("no session was reported")
+		}
+		slices.Sort(late)
+		b.ReportMetric(0, "ns/op")
+		for name, percent := range map[string]int{"p50": 50, "p99": 99, "max": 100} {
+			b.ReportMetric(late[(len(late)-1)*percent/100].Seconds()*1000, name+"-ms")
+		}
+		b.ReportMetric(float64(len(late)), "reports")
+		b.ReportMetric(float64(s.Counts().Early), "false-reports")
+	})
+}
