@@ -167,7 +167,7 @@ func Detach(pinDir string) error {
 	if err := unix.Statfs(pinDir, &stat); err == nil && uint32(stat.Type) != unix.BPF_FS_MAGIC {
 		return fmt.Errorf("detach: %s is not on a BPF file system, so it holds no pins and is left alone", pinDir)
 	}
-	if err := os.RemoveAll(pinDir); err != nil {
+	if err := errors.Join(detachHooks(pinDir), os.RemoveAll(pinDir)); err != nil {
 		return fmt.Errorf("detach: %w", err)
 	}
 	return nil

@@ -1,0 +1,124 @@
+package hosttest
+
+import (
+	"net"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/idlewheel/idlewheel/internal/sandbox"
+	"github.com/idlewheel/idlewheel/internal/testenv"
+)
+
+// Run runs commands of iproute2, such as "ip link del n3", and returns the last one's output.
+func Run(tb testing.TB, commands ...string) (output string) {
+	tb.Helper()
+	if !sandbox.Inside() {
+		tb.Fatal("this test changes the network, and is not isolated")
+	}
+	for _, command := range commands {
+		words := strings.Fields(command)
+		out, err := exec.Command(testenv.Tool(tb, words[0]), words[1:]...).CombinedOutput()
+		if err != nil {
+			tb.Fatalf("%s: %v: %s", command, err, out)
+		}
+		output = string(out)
+	}
+	return output
+}
+
+// Index returns the index of an interface.
+func Index(tb testing.TB, name string) int {
+	tb.Helper()
+	i, err := net.InterfaceByName(name)
+	check(tb, err)
+	return i.Index
+}
+
+// XDP attaches a program that passes every packet. It uses a BPF link, of which
+// netlink announces nothing.
+func XDP(tb testing.TB, name string) (remove func()) {
+	tb.Helper()
+	const xdpPass = 2
+	l, err := link.AttachXDP(link.XDPOptions{Program: program(tb, ebpf.XDP, xdpPass), Interface: Index(tb, name), Flags: link.XDPGenericMode})
+	return remover(tb, l, err)
+}
+
+// carryOn is TCX_NEXT and TC_ACT_UNSPEC.
+const carryOn = -1
+
+// TCX attaches a program that hands every packet on, at an end of the ingress hook.
+func TCX(tb testing.TB, name string, end link.Anchor) (remove func()) {
+	tb.Helper()
+	l, err := link.AttachTCX(link.TCXOptions{
+		Program: program(tb, ebpf.SchedCLS, carryOn), Interface: Index(tb, name), Attach: ebpf.AttachTCXIngress, Anchor: end,
+	})
+	return remover(tb, l, err)
+}
+
+// Filter adds a clsact filter that hands every packet on, ahead of the ingress
+// filters of the same priority.
+func Filter(tb testing.TB, name string, priority uint16) {
+	tb.Helper()
+	check(tb, netlink.FilterAdd(&netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{
+			LinkIndex: Index(tb, name), Parent: netlink.HANDLE_MIN_INGRESS, Priority: priority, Protocol: unix.ETH_P_ALL,
+		},
+		Fd: program(tb, ebpf.SchedCLS, carryOn).FD(), Name: "neighbour", DirectAction: true,
+	}))
+}
+
+// TCXPrograms returns the programs on an interface's ingress hook, in order.
+func TCXPrograms(tb testing.TB, name string) []link.AttachedProgram {
+	tb.Helper()
+	q, err := link.QueryPrograms(link.QueryOptions{Target: Index(tb, name), Attach: ebpf.AttachTCXIngress})
+	check(tb, err)
+	return q.Programs
+}
+
+// Unhook removes whatever is on an interface's ingress hook, by TCX or by clsact.
+func Unhook(tb testing.TB, name string) {
+	tb.Helper()
+	programs := TCXPrograms(tb, name)
+	if len(programs) == 0 {
+		Run(tb, "tc filter del dev "+name+" ingress")
+	}
+	for _, p := range programs {
+		id, _ := p.LinkID()
+		l, err := link.NewFromID(id)
+		check(tb, err)
+		check(tb, l.Detach())
+		check(tb, l.Close())
+	}
+}
+
+func program(tb testing.TB, kind ebpf.ProgramType, verdict int32) *ebpf.Program {
+	tb.Helper()
+	p, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+		Name: "neighbour", Type: kind, License: "MIT",
+		Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, verdict), asm.Return()},
+	})
+	check(tb, err)
+	tb.Cleanup(func() { p.Close() })
+	return p
+}
+
+func remover(tb testing.TB, l link.Link, err error) func() {
+	tb.Helper()
+	check(tb, err)
+	tb.Cleanup(func() { l.Close() })
+	return func() { check(tb, l.Detach()) }
+}
+
+func check(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}

@@ -1,0 +1,137 @@
+package host
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"iter"
+	"os"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// socket is a netlink socket that reads into one buffer. It serves what is
+// polled several times a second, and what the netlink package leaves out.
+type socket struct {
+	fd  int
+	buf []byte
+}
+
+// dial opens a socket that receives the notifications of groups.
+func dial(protocol int, groups ...int) (*socket, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
+	if err != nil {
+		return nil, os.NewSyscallError("open a netlink socket", err)
+	}
+	address := unix.SockaddrNetlink{Family: unix.AF_NETLINK}
+	for _, g := range groups {
+		address.Groups |= 1 << (g - 1)
+	}
+	if err := unix.Bind(fd, &address); err != nil {
+		unix.Close(fd)
+		return nil, os.NewSyscallError("subscribe to netlink", err)
+	}
+	return &socket{fd, make([]byte, 64<<10)}, nil
+}
+
+func (s *socket) close() {
+	if s != nil {
+		unix.Close(s.fd)
+	}
+}
+
+func (s *socket) receive(flags int) ([]byte, error) {
+	for {
+		n, _, err := unix.Recvfrom(s.fd, s.buf, flags)
+		if !errors.Is(err, unix.EINTR) {
+			return s.buf[:max(n, 0)], err
+		}
+	}
+}
+
+// dump asks for all objects of a kind, and hands each message's body to f.
+func (s *socket) dump(kind uint16, request []byte, f func(body []byte)) error {
+	b := binary.NativeEndian.AppendUint32(s.buf[:0], uint32(unix.NLMSG_HDRLEN+len(request)))
+	b = binary.NativeEndian.AppendUint16(b, kind)
+	b = binary.NativeEndian.AppendUint16(b, unix.NLM_F_REQUEST|unix.NLM_F_DUMP)
+	b = binary.NativeEndian.AppendUint64(b, 0) // sequence number and port
+	if _, err := unix.Write(s.fd, append(b, request...)); err != nil {
+		return err
+	}
+	var interrupted error
+	for {
+		b, err := s.receive(0)
+		if err != nil {
+			return err
+		}
+		for header, body := range messages(b) {
+			if header.Flags&unix.NLM_F_DUMP_INTR != 0 {
+				interrupted = netlink.ErrDumpInterrupted
+			}
+			if header.Type != unix.NLMSG_DONE && header.Type != unix.NLMSG_ERROR {
+				f(body)
+			} else if code := int32(uint32At(body, 0)); code < 0 {
+				return unix.Errno(-code)
+			} else {
+				return interrupted
+			}
+		}
+	}
+}
+
+// drain hands the waiting notifications to f, and reports whether there were any.
+func (s *socket) drain(f func(kind uint16, body []byte)) (bool, error) {
+	const most = 4096 // a flood of them must not keep us from looking at the result
+	for n := range most {
+		b, err := s.receive(unix.MSG_DONTWAIT)
+		switch {
+		case errors.Is(err, unix.EAGAIN):
+			return n > 0, nil
+		case err != nil && !errors.Is(err, unix.ENOBUFS): // some were lost, but we read everything anew
+			return true, fmt.Errorf("read netlink notifications: %w", err)
+		}
+		for header, body := range messages(b) {
+			f(header.Type, body)
+		}
+	}
+	return true, nil
+}
+
+func messages(b []byte) iter.Seq2[unix.NlMsghdr, []byte] {
+	return func(yield func(unix.NlMsghdr, []byte) bool) {
+		for len(b) >= unix.NLMSG_HDRLEN {
+			h := unix.NlMsghdr{Len: uint32At(b, 0), Type: binary.NativeEndian.Uint16(b[4:]), Flags: binary.NativeEndian.Uint16(b[6:])}
+			if h.Len < unix.NLMSG_HDRLEN || int(h.Len) > len(b) || !yield(h, b[unix.NLMSG_HDRLEN:h.Len]) {
+				return
+			}
+			b = skip(b, int(h.Len))
+		}
+	}
+}
+
+// attribute returns the value of the first attribute of a kind in b, or nil.
+func attribute(b []byte, kind uint16) []byte {
+	for len(b) >= unix.NLA_HDRLEN {
+		n := int(binary.NativeEndian.Uint16(b))
+		if n < unix.NLA_HDRLEN || n > len(b) {
+			break
+		}
+		if binary.NativeEndian.Uint16(b[2:])&^unix.NLA_F_NESTED == kind {
+			return b[unix.NLA_HDRLEN:n]
+		}
+		b = skip(b, n)
+	}
+	return nil
+}
+
+// skip drops n bytes and their padding.
+func skip(b []byte, n int) []byte { return b[min((n+3)&^3, len(b)):] }
+
+// uint32At returns zero where b is too short.
+func uint32At(b []byte, offset int) uint32 {
+	if len(b) < offset+4 {
+		return 0
+	}
+	return binary.NativeEndian.Uint32(b[offset:])
+}
