@@ -31,6 +31,9 @@ func TestScripts(t *testing.T) {
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("REPO", repo)
 			env.Setenv("TZ", "UTC")
+			stop := func() {}
+			env.Values[stopServer{}] = &stop
+			env.Defer(func() { stop() })
 			return nil
 		},
 	})

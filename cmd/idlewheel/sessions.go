@@ -116,7 +116,7 @@ func newSessionPrinter(w io.Writer, asJSON bool) sessionPrinter {
 		}
 		idle := secondsText(s.Idle)
 		if s.State == session.StateUnwatched {
-			idle = "" // its packets may be hidden, so its silence means nothing
+			idle = ""
 		}
 		table.Row(string(s.SUPI), joinKnown(",", known(s.UEAddress), known(s.UEPrefix)), s.SNSSAI.String(),
 			cmp.Or(s.DNN, s.NetworkInstance), known(s.UPF), s.UPSEID.String(), timer, idle, joinKnown(": ", string(s.State), s.Unwatched))

@@ -46,6 +46,9 @@ func (c *Client) Close() { c.http.CloseIdleConnections() }
 type Problem struct{ huma.ErrorModel }
 
 func (p *Problem) Error() string {
+	if p.Status == http.StatusGone {
+		return p.Detail // its errors say the same for programs
+	}
 	var b strings.Builder
 	b.WriteString(p.Detail)
 	for _, e := range p.Errors {

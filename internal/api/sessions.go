@@ -23,7 +23,7 @@ type N4Session struct {
 	Unwatched   string              `json:"unwatched,omitempty" doc:"Why the session is unwatched; /v1/status has the remedy"`
 	Timer       float64             `json:"timer,omitempty" doc:"Its inactivity timer in seconds, if it has one"`
 	TimerSource session.TimerSource `json:"timerSource,omitempty" enum:"smf,ue,slice,rule,default"`
-	Idle        float64             `json:"idle" doc:"Seconds since its last activity"`
+	Idle        float64             `json:"idle" doc:"Seconds since its last activity; 0 while it is unwatched"`
 	Age         float64             `json:"age" doc:"Seconds since its establishment"`
 }
 
@@ -96,9 +96,14 @@ func (s *Server) MountSessions(plane session.Plane, packets func() (metrics.Pack
 		if err != nil {
 			return nil, huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
 		}
-		body := N4SessionPage{Sessions: make([]N4Session, len(page.Sessions)), Next: page.Next}
-		for i, info := range page.Sessions {
-			body.Sessions[i] = n4Session(info)
+		body := N4SessionPage{Sessions: make([]N4Session, 0, len(page.Sessions)), Next: page.Next}
+		for _, info := range page.Sessions {
+			if info.State == session.StateUnwatched {
+				info.Idle = 0 // it may be busy, and a script may release what is listed as idle
+			}
+			if info.Idle >= q.MinIdle {
+				body.Sessions = append(body.Sessions, n4Session(info))
+			}
 		}
 		return &response{body}, nil
 	})
