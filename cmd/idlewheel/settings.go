@@ -117,6 +117,9 @@ func (s *settings) reload(running *config.Config, log *slog.Logger) *config.Conf
 		return nil
 	}
 	conf, err := s.load()
+	if info, statErr := os.Stat(s.file); statErr == nil && info.Size() == 0 {
+		err = fmt.Errorf("%s is empty, as a failed write leaves it: write {} to go back to the defaults", s.file)
+	}
 	if err != nil {
 		log.Error("the configuration was not reloaded, and the old one stays in force", "error", err)
 		return nil

@@ -52,6 +52,8 @@ func TestHangupReloadsThePolicyUnlessTheFileIsBad(t *testing.T) {
 
 	write("exempt: [a]\ntimout: 2m")
 	hangUp("idlewheel.yaml:2: unknown key")
+	write("")
+	hangUp("is empty")
 	write("exempt: [b]\ntimeout: 2m")
 	hangUp("keys=[dryRun]")
 	if got := <-reloads; got.Policy.Exempt[0] != "b" || got.Policy.Timeout != 5*time.Minute || !got.DryRun {

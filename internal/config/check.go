@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"github.com/idlewheel/idlewheel/internal/session"
 )
@@ -70,8 +71,11 @@ func finishRule(n *node, m *session.Match, effect string) error {
 // foldNames puts DNNs and Network Instances in lower case.
 func foldNames(names []string) error {
 	for i, name := range names {
-		if strings.ContainsAny(name, " ,;*") {
+		switch {
+		case strings.ContainsAny(name, " ,;*"):
 			return fmt.Errorf("%.40q is not one DNN or Network Instance: give each name by itself, without wildcards", name)
+		case strings.HasSuffix(name, ".") || strings.ContainsFunc(name, func(r rune) bool { return r > unicode.MaxASCII }):
+			return fmt.Errorf("%.40q would match nothing: a name on N4 is in ASCII, and does not end with a dot", name)
 		}
 		names[i] = strings.ToLower(name)
 	}

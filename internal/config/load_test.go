@@ -165,6 +165,8 @@ var refusals = []struct {
 	{"\nexempt: [ims\u200b]", 2, "U+200B"},
 	{"\nexempt: [m\xfcnchen]", 2, "save the file as UTF-8"},
 	{"dryRun: true\nexempt: ims sos", 2, "not one DNN"},
+	{"exempt: [ims.]", 1, "would match nothing"},
+	{"exempt: [ｉｍｓ]", 1, "would match nothing"},
 	{"exempt: [*ims]", 1, "anchor"},
 	{"aliases:\n  2001:db8::1: ::2\n  2001:DB8:0::1: ::3", 3, "given twice"},
 	{"interfaces: eth0 eth1", 1, "not an interface's name"},
