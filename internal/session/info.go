@@ -55,6 +55,7 @@ type TimerSource string
 // The sources of a timer's value, in the order in which they are tried.
 const (
 	TimerFromSMF     TimerSource = "smf"
+	TimerExempt      TimerSource = "exempt" // an emergency session, or one in Policy.Exempt
 	TimerFromUE      TimerSource = "ue"
 	TimerFromSlice   TimerSource = "slice"
 	TimerFromRule    TimerSource = "rule"

@@ -1,0 +1,207 @@
+// Package session decides when a session has been idle for its timer.
+//
+// The Core is a state machine with no goroutine, clock or I/O of its own: N4
+// datagrams and the time go in, changes and reports come out. Packets never
+// reach it. It looks at a session's stamps when the session's timer comes due,
+// and arms the timer again if there was traffic.
+package session
+
+import (
+	"cmp"
+	"log/slog"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/arena"
+	"github.com/idlewheel/idlewheel/pfcp"
+	"github.com/idlewheel/idlewheel/wheel"
+)
+
+// Format is the version of all that a Core keeps in its Memory.
+const Format = 1
+
+// Tick is the resolution of the timers.
+const Tick = 10 * time.Millisecond
+
+// MaxTimer is the longest timer, which is the most that PFCP can express.
+const MaxTimer = (1<<32 - 1) * time.Second
+
+// Config configures a Core. Only MaxSessions and Tunnels are required.
+type Config struct {
+	MaxSessions int
+	Policy      Policy
+	Tunnels     Tunnels
+
+	// Host and Losses say what cannot be seen. Without them, everything can.
+	Host   Host
+	Losses Losses
+	// TappedSince is when the tap and Losses began. Sessions from before it may
+	// have changed unseen.
+	TappedSince time.Duration
+
+	// Transport carries the reports. Without it, none is sent.
+	Transport pfcp.Transport
+	Pace      pfcp.Pace
+
+	// Memory holds what must survive a crash. Without it, nothing does.
+	Memory   arena.Memory
+	Observer Observer
+	Log      *slog.Logger
+}
+
+// Observer is told what a replay needs to attribute packets to sessions.
+type Observer interface {
+	// Tunnels gives a session's tunnels whenever they may have changed. The
+	// slice is valid only during the call.
+	Tunnels(ref Ref, at time.Duration, now []pfcp.Tunnel)
+	// Buffered says that the UPF reported downlink data for a session.
+	Buffered(ref Ref, at time.Duration)
+	// Ending gives a session's last state, just before it is removed.
+	Ending(info Info)
+}
+
+// Core runs the timers of one host's sessions. One goroutine owns it.
+type Core struct {
+	cfg      Config
+	mem      arena.Memory
+	follower *pfcp.Follower
+	reporter *pfcp.Reporter
+	timers   []timer // by session
+	wheel    *wheel.Wheel
+	outbox   *outbox
+	policy   policy
+	sweep    sweep
+
+	// restoring is set until the first Advance. Timer values may still be
+	// missing, and a session judged without its own would lose its idle spell.
+	restoring bool
+	lossCount uint64
+	census    census
+	stats     Stats
+
+	// Scratch.
+	session pfcp.Session
+	due     []wheel.ID
+	tunnels []pfcp.Tunnel
+	supi    []byte
+}
+
+// New returns a Core with the sessions that cfg.Memory holds, if any, and adds
+// their tunnels to cfg.Tunnels. Give it the timer values that an earlier
+// process had before the first Observe or Advance.
+func New(cfg Config) (*Core, error) {
+	if cfg.Log == nil {
+		cfg.Log = slog.New(slog.DiscardHandler)
+	}
+	if cfg.Memory == nil {
+		cfg.Memory = arena.Heap{}
+	}
+	c := &Core{cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy)}
+	var err error
+	c.follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: cfg.MaxSessions, OnChange: c.follow, Memory: c.mem, Log: cfg.Log})
+	if err != nil {
+		return nil, err
+	}
+	var errs [3]error
+	c.timers, errs[0] = arena.Array[timer](c.mem, "session.timers", cfg.MaxSessions)
+	c.outbox, errs[1] = newOutbox(c.mem)
+	// A dry run has a Reporter's regions too, so that a live run can follow it.
+	pace := cfg.Pace
+	if cfg.Transport == nil {
+		pace = pfcp.Pace{T1: time.Second, Window: 1}
+	}
+	c.reporter, errs[2] = pfcp.NewReporter(c.follower, pfcp.ReporterConfig{Pace: pace, Transport: cfg.Transport, Due: c.reportDue, Answered: c.reportAnswered})
+	if err := cmp.Or(errs[:]...); err != nil {
+		return nil, err
+	}
+	c.wheel.Grow(cfg.MaxSessions)
+	return c, c.restore()
+}
+
+func (c *Core) sends() bool { return c.cfg.Transport != nil }
+
+// restore counts the stored sessions and enters their tunnels. Their timers are
+// armed by the first sweep, which has the timer values to do it with.
+func (c *Core) restore() error {
+	s := &c.session
+	for id := range c.follower.Limit() {
+		if !c.timers[id].sound() {
+			return damagedTimer(id)
+		}
+	}
+	for id := range c.follower.Limit() {
+		if !c.follower.Session(id, s) {
+			continue
+		}
+		t := c.timers[id]
+		c.census.add(&t, 1)
+		if t.flags&unlisted == 0 && !c.addTunnels(s) {
+			t.flags |= unlisted
+			c.store(id, t)
+			c.mem.Commit()
+		}
+	}
+	c.restoring = c.follower.Limit() > 0
+	c.startSweep(urgent)
+	return nil
+}
+
+// Observe takes the next datagram on N4. Do not call it while Congested.
+func (c *Core) Observe(d pfcp.Datagram) { c.follower.Observe(d) }
+
+// Advance does a bounded part of what is due, and reports whether more is. Call
+// it only when every datagram up to now has been observed, and not while Congested.
+func (c *Core) Advance(now time.Duration) (more bool) {
+	c.restoring = false
+	if c.cfg.Losses != nil {
+		if n := c.cfg.Losses.LossCount(); n != c.lossCount {
+			c.lossCount = n
+			c.startSweep(leisurely)
+		}
+	}
+	more = c.follower.Advance(now)
+	more = c.advanceSweep(now) || more
+
+	var moreDue bool
+	c.due, moreDue = c.wheel.Advance(now, c.due[:0])
+	for _, id := range c.due {
+		if c.follower.Session(pfcp.SessionID(id), &c.session) {
+			c.expire(&c.session, now)
+			c.mem.Commit()
+		}
+	}
+	return c.sends() && c.reporter.Advance(now) || more || moreDue
+}
+
+// Next returns when Advance next has work, which may be in the past.
+func (c *Core) Next() (next time.Duration, ok bool) {
+	consider := func(at time.Duration, has bool) {
+		if has && (!ok || at < next) {
+			next, ok = at, true
+		}
+	}
+	consider(c.wheel.Next())
+	consider(c.follower.Next())
+	consider(c.sweep.resumeAt, c.sweep.left > 0)
+	if c.sends() {
+		consider(c.reporter.Next())
+	}
+	return next, ok
+}
+
+// SetHost replaces the snapshot of what the hooks can see.
+func (c *Core) SetHost(host Host) {
+	if host != c.cfg.Host {
+		c.cfg.Host = host
+		c.startSweep(leisurely)
+	}
+}
+
+// Changes appends changes that it has not handed out yet, up to the capacity of
+// buf, or all of them if buf has none.
+func (c *Core) Changes(buf []Change) []Change { return c.outbox.take(buf) }
+
+// Ack lets the Core forget the changes up to and including seq.
+func (c *Core) Ack(seq uint64) { c.outbox.ack(seq) }
+
+// Congested reports whether so many changes await Ack that no more may be made.
+func (c *Core) Congested() bool { return c.outbox.congested() }

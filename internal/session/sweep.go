@@ -1,0 +1,73 @@
+package session
+
+import (
+	"slices"
+	"time"
+
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+// sweep reviews every session, a part in each call, after a change that may
+// concern them all. No report waits for it or depends on it: each expiry looks
+// at the host and the policy for itself. It arms the timers that a change brings
+// forward, and keeps the counts true.
+type sweep struct {
+	next     pfcp.SessionID // it goes round, so a new start loses no ground
+	left     int
+	urgency  urgency
+	resumeAt time.Duration
+	// earlier holds the policies that some sessions were last announced under.
+	earlier []Policy
+}
+
+type urgency bool
+
+const (
+	// leisurely takes about a tenth of a core, for changes that make nothing due.
+	leisurely urgency = false
+	urgent    urgency = true
+)
+
+const sweepStep = 1024
+
+func (c *Core) startSweep(u urgency) {
+	if c.sweep.left = int(c.follower.Limit()); u == urgent && c.sweep.left > 0 {
+		c.sweep.urgency, c.sweep.resumeAt = urgent, 0
+	}
+}
+
+func (c *Core) advanceSweep(now time.Duration) (more bool) {
+	w, s := &c.sweep, &c.session
+	if w.left == 0 || now < w.resumeAt {
+		return false
+	}
+	for n := 0; n < sweepStep && w.left > 0; n++ {
+		if w.next >= c.follower.Limit() {
+			w.next = 0
+		}
+		if c.follower.Session(w.next, s) {
+			c.revisit(s, now)
+		}
+		w.next++
+		w.left--
+	}
+	if w.left == 0 {
+		w.urgency, w.earlier = leisurely, nil
+	}
+	if w.urgency == leisurely {
+		w.resumeAt = now + Tick/2
+	}
+	return w.urgency == urgent
+}
+
+func (c *Core) revisit(s *pfcp.Session, now time.Duration) {
+	t := c.timers[s.ID]
+	if t.flags&unlisted != 0 {
+		c.list(s, &t, now)
+	}
+	c.review(s, t, now)
+	if slices.ContainsFunc(c.sweep.earlier, func(p Policy) bool { return p.sliceOf(s) != c.policy.sliceOf(s) }) {
+		c.announce(s, notice{kind: Modified, at: now})
+	}
+	c.mem.Commit()
+}
