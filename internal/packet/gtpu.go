@@ -34,6 +34,9 @@ func (u UDP) AppendActivity(tunnels []pfcp.Tunnel) (_ []pfcp.Tunnel, cut bool) {
 			break
 		}
 		size := min(gtpHeader+int(be.Uint16(message[2:])), u.Length-at)
+		if size < len(message) && message[size]&gtpVersionMask != gtpVersion1 {
+			size = u.Length - at // no segment follows, and some UPFs ignore the length field
+		}
 		if message[1] == gtpGPDU && hasPayload(message, size) {
 			tunnels = append(tunnels, pfcp.Tunnel{Addr: u.Dst.Addr(), TEID: pfcp.TEID(be.Uint32(message[4:]))})
 		}
@@ -59,5 +62,5 @@ func hasPayload(message []byte, size int) bool {
 		}
 		end += int(message[end]) * 4
 	}
-	return false
+	return end > size // a chain that overruns the message is broken too
 }

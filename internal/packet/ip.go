@@ -132,6 +132,11 @@ func (ip *IP) skipExtensions() {
 		if size == 0 || size > len(ip.payload) {
 			return
 		}
+		// On its way, a packet with a routing header of type 2 or 4 is addressed
+		// to a hop. Its destination is the header's first address.
+		if b := ip.payload; ip.proto == protoRouting && size >= 24 && (b[2] == 2 || b[2] == 4) && b[3] > 0 {
+			ip.Dst = netip.AddrFrom16([16]byte(b[8:]))
+		}
 		ip.skip(size)
 	}
 }
