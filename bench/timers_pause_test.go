@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/idlewheel/idlewheel/wheel"
 )
 
@@ -34,9 +36,9 @@ type timerCall struct {
 // late-ns is the longest that a tick waited for its first timer: what cascading
 // costs, as opposed to a backlog of due timers.
 //
-// The calls are the same in every run, so each counts with the best of three
-// times. That removes the pauses of the machine, which raw-ns, the longest call
-// of the last run, still includes.
+// Times are the thread's CPU time. The calls are the same in every run, so each
+// counts with its best of three. That removes interrupts and the pauses of a
+// virtual machine, which raw-ns, the longest call of the last run, includes.
 func BenchmarkTimerPause(b *testing.B) {
 	const n = 10_000_000
 	for _, load := range []struct {
@@ -92,14 +94,17 @@ func timerCalls(b *testing.B, create func(int) timerAdvancer, ids []wheel.ID, de
 	due := slices.Repeat([]wheel.ID{1}, n+1) // written, so that no page fault is timed
 	calls := make([]timerCall, 0, 2*ticks)
 	runtime.GC()
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
 
 	expired := 0
 	for now := timerTick; now <= timerLongest; now += timerTick {
 		before := expired
 		for more := true; more; {
-			start := time.Now()
+			start := timerCPU(unix.CLOCK_THREAD_CPUTIME_ID)
 			due, more = w.Advance(now, due[:0])
-			calls = append(calls, timerCall{now, time.Since(start), expired == before && len(due) > 0})
+			took := timerCPU(unix.CLOCK_THREAD_CPUTIME_ID) - start
+			calls = append(calls, timerCall{now, took, expired == before && len(due) > 0})
 			expired += len(due)
 		}
 	}
@@ -124,8 +129,8 @@ func timerWorst(calls []timerCall) (longest, late time.Duration) {
 }
 
 // timerClassic is the textbook hierarchical wheel, which cascades a whole slot
-// when its time comes. Its slots are arrays, whose cache misses overlap as
-// those of a linked list cannot, and it spends nothing on being able to stop a
+// when its time comes. Otherwise it has every advantage: it overlaps its cache
+// misses as package wheel does, and spends nothing on being able to stop a
 // timer. It must be advanced to every tick in turn.
 type timerClassic struct {
 	ticks []uint64 // by id
@@ -142,11 +147,10 @@ func (c *timerClassic) restart(ids int) timerAdvancer {
 
 func (c *timerClassic) Set(id wheel.ID, deadline time.Duration) {
 	c.ticks[id] = uint64((deadline + timerTick - 1) / timerTick)
-	c.file(id)
+	c.file(id, c.ticks[id])
 }
 
-func (c *timerClassic) file(id wheel.ID) {
-	tick := c.ticks[id]
+func (c *timerClassic) file(id wheel.ID, tick uint64) {
 	level := (bits.Len64(tick^c.now|1) - 1) / 6
 	slot := &c.slots[level][tick>>(6*level)%64]
 	*slot = append(*slot, id)
@@ -156,8 +160,14 @@ func (c *timerClassic) Advance(now time.Duration, due []wheel.ID) ([]wheel.ID, b
 	c.now = uint64(now / timerTick)
 	for level := min(bits.TrailingZeros64(c.now)/6, len(c.slots)-1); level > 0; level-- {
 		slot := &c.slots[level][c.now>>(6*level)%64]
-		for _, id := range *slot {
-			c.file(id)
+		var ticks [128]uint64
+		for ids := range slices.Chunk(*slot, len(ticks)) {
+			for i, id := range ids {
+				ticks[i] = c.ticks[id]
+			}
+			for i, id := range ids {
+				c.file(id, ticks[i])
+			}
 		}
 		*slot = (*slot)[:0]
 	}

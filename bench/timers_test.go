@@ -16,8 +16,8 @@ const (
 	timerTick = 10 * time.Millisecond
 	// Timeouts are uniform between these. None passes during a benchmark unless
 	// the benchmark brings it about.
-	timerShortest = time.Minute
-	timerLongest  = 11 * time.Minute
+	timerShortest = 10 * time.Minute
+	timerLongest  = 20 * time.Minute
 	// timerRounds is the population over the size of a round. It is restored
 	// after each round, so it is constant to within that fraction.
 	timerRounds = 32
@@ -65,19 +65,19 @@ func (m *timerMeter) run(f func() int) {
 	// The scheduler tidies the runtime's timer heap. Yielding keeps the cost of
 	// that with the operations that caused it.
 	runtime.Gosched()
-	start := timerCPU()
+	start := timerCPU(unix.CLOCK_PROCESS_CPUTIME_ID)
 	m.timers += f()
 	runtime.Gosched()
-	m.cpu += timerCPU() - start
+	m.cpu += timerCPU(unix.CLOCK_PROCESS_CPUTIME_ID) - start
 }
 
 func (m *timerMeter) apply(f func([]timerOp), ops []timerOp) {
 	m.run(func() int { f(ops); return len(ops) })
 }
 
-func timerCPU() time.Duration {
+func timerCPU(clock int32) time.Duration {
 	var ts unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_PROCESS_CPUTIME_ID, &ts); err != nil {
+	if err := unix.ClockGettime(clock, &ts); err != nil {
 		panic(err)
 	}
 	return time.Duration(ts.Nano())
