@@ -4,14 +4,13 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-const (
-	loopback = 1    // its index, in every network namespace
-	gtpuPort = 2152 // TS 29.281, 4.4.2.3
-)
+// loopback is lo's index, in every network namespace.
+const loopback = 1
 
 // A layout is how packets cross the host at one moment.
 type layout struct {
@@ -84,12 +83,12 @@ type ports struct{ value, mask uint16 }
 
 func (p ports) have(port uint16) bool { return (port^p.value)&p.mask == 0 }
 
-// CoversGTPU reports whether the policy's ports may be those of a G-PDU.
-func (p Policy) CoversGTPU() bool { return p.dstPorts.have(gtpuPort) }
+// coversGTPU reports whether the policy's ports may be those of a G-PDU.
+func (p Policy) coversGTPU() bool { return p.dstPorts.have(packet.GTPUPort) }
 
-// CoversN4 reports whether the policy's ports may be those of a PFCP message.
+// coversN4 reports whether the policy's ports may be those of a PFCP message.
 // A policy for one other port, such as L2TP's, is not taken to.
-func (p Policy) CoversN4() bool {
+func (p Policy) coversN4() bool {
 	names := func(q ports) bool { return q.mask != 0 && q.have(pfcp.Port) }
 	return names(p.srcPorts) || names(p.dstPorts) || p.srcPorts.have(pfcp.Port) && p.dstPorts.have(pfcp.Port)
 }
@@ -145,12 +144,12 @@ func (l *layout) judge(hooked func(ifindex int) bool) (a atlases) {
 	var in, out, n4Local, n4Remote []claim
 	for _, p := range l.hiding() {
 		local, remote := claim{p.Local, session.IPsec}, claim{p.Remote, session.IPsec}
-		if p.CoversGTPU() && p.Inbound {
+		if p.coversGTPU() && p.Inbound {
 			in = append(in, local)
-		} else if p.CoversGTPU() {
+		} else if p.coversGTPU() {
 			out = append(out, remote)
 		}
-		if p.CoversN4() {
+		if p.coversN4() {
 			n4Local, n4Remote = append(n4Local, local), append(n4Remote, remote)
 		}
 	}

@@ -13,18 +13,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// systemBPFFS is where a host mounts the BPF file system.
-const systemBPFFS = "/sys/fs/bpf"
+const (
+	systemBPFFS = "/sys/fs/bpf" // where a host mounts the BPF file system
+	pinsFolder  = "idlewheel"   // in a bpffs, holds a folder for each instance
+)
 
 // PinDir returns the folder that holds the pins of the instance in stateDir,
 // which must exist. The folder is on the bpffs at stateDir/bpf if one is mounted
 // there, and else on the system's. With neither, PinDir mounts one. It makes the
 // folder's parent, and leaves the folder itself to whoever pins.
 func PinDir(stateDir string) (string, error) {
-	dir, err := filepath.Abs(stateDir)
-	if err == nil {
-		dir, err = filepath.EvalSymlinks(dir)
-	}
+	dir, err := canonical(stateDir)
 	if err != nil {
 		return "", fmt.Errorf("find the state folder: %w", err)
 	}
@@ -34,20 +33,36 @@ func PinDir(stateDir string) (string, error) {
 			return "", fmt.Errorf("mount a BPF file system: %w: run `mount -t bpf bpf %s`, or grant CAP_SYS_ADMIN", err, systemBPFFS)
 		}
 	}
-	parent := filepath.Join(root, "idlewheel")
-	if err := os.MkdirAll(parent, 0o700); err != nil {
+	pinDir := filepath.Join(root, pinsFolder, instanceName(dir))
+	if err := os.MkdirAll(filepath.Dir(pinDir), 0o700); err != nil {
 		return "", fmt.Errorf("make the folder for pins: %w: run as root, or mount a bpffs of this user's at %s", err, privateBPFFS(dir))
 	}
-	return filepath.Join(parent, instanceName(dir)), nil
+	return pinDir, nil
+}
+
+// Pinned reports whether the instance in stateDir has pins. It changes nothing.
+func Pinned(stateDir string) bool {
+	dir, err := canonical(stateDir)
+	if err == nil {
+		root, _ := BPFFS(dir)
+		_, err = os.Stat(filepath.Join(root, pinsFolder, instanceName(dir)))
+	}
+	return err == nil
+}
+
+func canonical(dir string) (string, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return "", err
+	}
+	return filepath.EvalSymlinks(dir)
 }
 
 // RemovePinDir undoes PinDir, once the pins are gone. The system's bpffs stays
-// mounted, since others may have come to use it.
+// as it is, since others may have come to use it.
 func RemovePinDir(stateDir string) error {
 	private := privateBPFFS(stateDir)
 	if !isBPFFS(private) {
-		// It stays if another instance is pinned there.
-		os.Remove(filepath.Join(systemBPFFS, "idlewheel"))
 		return nil
 	}
 	if err := unix.Unmount(private, unix.MNT_DETACH); err != nil {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
+	"github.com/idlewheel/idlewheel/internal/testenv"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -22,43 +23,44 @@ func listen(tb testing.TB, at netip.AddrPort) *net.UDPConn {
 
 // The receiving kernel verifies the checksums: it drops a datagram whose is wrong.
 func TestSenderSendsFromAPortThatIsTaken(t *testing.T) {
-	onHost(t, false, func(r *rig) {
-		hosttest.Run(r, "ip addr add 2001:db8::1 dev lo nodad")
-		at := netip.MustParseAddrPort
-		paths := []pfcp.Datagram{
-			{Src: at("127.0.0.7:8805"), Dst: at("127.0.0.4:8805")},
-			{Src: at("[2001:db8::1]:8805"), Dst: at("[::1]:8805")},
-		}
-		smfs := map[netip.AddrPort]*net.UDPConn{}
-		for _, p := range paths {
-			listen(r, p.Src)
-			smfs[p.Dst] = listen(r, p.Dst)
-		}
-		var good []pfcp.Datagram
-		for i := range sendBatch + 20 {
-			d := paths[i/(sendBatch+10)]
-			d.Payload = bytes.Repeat([]byte{byte(255 - i)}, i)
-			good = append(good, d)
-		}
-		noRoute := pfcp.Datagram{Src: at("192.0.2.1:8805"), Dst: at("203.0.113.1:8805")}
-		mixed := pfcp.Datagram{Src: paths[0].Src, Dst: paths[1].Dst}
-		batch := append([]pfcp.Datagram{good[0], noRoute, good[1], mixed}, good[2:]...)
+	if !testenv.Isolate(t) {
+		return
+	}
+	hosttest.Run(t, "ip addr add 2001:db8::1 dev lo nodad")
+	at := netip.MustParseAddrPort
+	paths := []pfcp.Datagram{
+		{Src: at("127.0.0.7:8805"), Dst: at("127.0.0.4:8805")},
+		{Src: at("[2001:db8::1]:8805"), Dst: at("[::1]:8805")},
+	}
+	smfs := map[netip.AddrPort]*net.UDPConn{}
+	for _, p := range paths {
+		listen(t, p.Src)
+		smfs[p.Dst] = listen(t, p.Dst)
+	}
+	var good []pfcp.Datagram
+	for i := range sendBatch + 20 {
+		d := paths[i/(sendBatch+10)]
+		d.Payload = bytes.Repeat([]byte{byte(255 - i)}, i)
+		good = append(good, d)
+	}
+	noRoute := pfcp.Datagram{Src: at("127.0.0.7:8805"), Dst: at("203.0.113.1:8805")}
+	mixed := pfcp.Datagram{Src: paths[0].Src, Dst: paths[1].Dst}
+	batch := append([]pfcp.Datagram{good[0], noRoute, good[1], mixed}, good[2:]...)
 
-		s, err := NewSender()
-		must(r, err)
-		defer s.Close()
-		if err := s.Send(batch); err == nil || !strings.Contains(err.Error(), "203.0.113.1") {
-			r.Errorf("got %v, want the error of the datagram with no route", err)
+	s, err := NewSender()
+	must(t, err)
+	defer s.Close()
+	if err := s.Send(batch); err == nil || !strings.Contains(err.Error(), "203.0.113.1") {
+		t.Errorf("got %v, want the error of the datagram with no route", err)
+	}
+	buf := make([]byte, 1500)
+	for i, want := range good {
+		n, from, err := smfs[want.Dst].ReadFromUDPAddrPort(buf)
+		if err != nil || from != want.Src || !bytes.Equal(buf[:n], want.Payload) {
+			t.Fatalf("datagram %d: got % x from %v, error %v", i, buf[:n], from, err)
 		}
-		buf := make([]byte, 1500)
-		for i, want := range good {
-			n, from, err := smfs[want.Dst].ReadFromUDPAddrPort(buf)
-			if err != nil || from != want.Src || !bytes.Equal(buf[:n], want.Payload) {
-				r.Fatalf("datagram %d: got % x from %v, error %v", i, buf[:n], from, err)
-			}
-		}
-		if n := testing.AllocsPerRun(10, func() { must(r, s.Send(good)) }); n != 0 {
-			r.Errorf("a batch allocated %v times", n)
-		}
-	})
+	}
+	if n := testing.AllocsPerRun(10, func() { must(t, s.Send(good)) }); n != 0 {
+		t.Errorf("a batch allocated %v times", n)
+	}
 }

@@ -170,5 +170,5 @@ func parsePolicy(body []byte) (Policy, bool) {
 	if p.Inbound {
 		p.Local, p.Remote = p.Remote, p.Local
 	}
-	return p, p.CoversGTPU() || p.CoversN4()
+	return p, p.coversGTPU() || p.coversN4()
 }

@@ -109,7 +109,20 @@ func (w *Watcher) release() error {
 	return w.hooks.Close()
 }
 
+// checkClock fails if this process's monotonic clock is not the kernel's.
+func checkClock() error {
+	offsets, _ := os.ReadFile("/proc/self/timens_offsets") // there is none without time namespaces
+	var seconds, nanoseconds int64
+	if _, err := fmt.Sscanf(string(offsets), "monotonic %d %d", &seconds, &nanoseconds); err == nil && seconds|nanoseconds != 0 {
+		return errors.New("a time namespace shifts this process's clock from the one that stamps packets: run it without one")
+	}
+	return nil
+}
+
 func (w *Watcher) start() (err error) {
+	if err := checkClock(); err != nil {
+		return err
+	}
 	if w.record, err = loadRecord(w.config.PinDir); err != nil {
 		return err
 	}

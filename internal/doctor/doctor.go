@@ -1,0 +1,207 @@
+// Package doctor says why idlewheel would not work on a host, and what to do.
+// Examine gathers the facts and changes nothing. Diagnose is pure.
+package doctor
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/host"
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+// Level says how much a Finding matters.
+type Level string
+
+// The levels.
+const (
+	OK   Level = "ok"
+	Warn Level = "warn" // it may be meant, or may pass
+	Fail Level = "fail" // idlewheel cannot start, or cannot watch some sessions
+)
+
+// Finding is the result of one check. Each that is not OK has a remedy.
+type Finding struct {
+	Check  string `json:"check"`
+	Level  Level  `json:"level"`
+	Found  string `json:"found"`
+	Remedy string `json:"remedy,omitempty"`
+}
+
+// Facts are what Examine found.
+type Facts struct {
+	Kernel string // its release, as uname gives it
+	Clsact bool   // the configuration forces it
+
+	// Lacks names the capabilities that idlewheel needs and this process has not.
+	Lacks    []string
+	MayMount bool
+	// LoadErr is why the kernel refused the programs. They are tried unless Lacks is set.
+	LoadErr error
+
+	BPFFS  string // the mounted one that would hold the pins, if any
+	Pinned bool
+
+	Interfaces    []host.Interface
+	Absent        []string // listed, but not there
+	InterfacesErr error
+	Policies      []host.Policy
+	PoliciesErr   error
+	// N4Sockets and GTPUSockets are the addresses bound to UDP ports 8805 and 2152.
+	N4Sockets, GTPUSockets []netip.Addr
+
+	// Daemon is the running instance's status, or nil with the reason in DaemonErr.
+	Daemon    *api.Status
+	DaemonErr error
+}
+
+type diagnosis struct {
+	*Facts
+	findings []Finding
+}
+
+// Diagnose returns the findings, from the kernel up to the SMFs.
+func Diagnose(facts *Facts) []Finding {
+	d := diagnosis{Facts: facts}
+	if !d.coordinator() {
+		d.kernel()
+		d.privileges()
+		d.bpffs()
+		d.interfaces()
+		d.ipsec()
+	}
+	d.daemon()
+	return d.findings
+}
+
+func (d *diagnosis) coordinator() bool {
+	return d.Daemon != nil && d.Daemon.Ready && d.Daemon.Host == nil
+}
+
+func (d *diagnosis) ok(check, found string) { d.add(check, OK, found, "") }
+
+func (d *diagnosis) add(check string, level Level, found, remedy string) {
+	d.findings = append(d.findings, Finding{check, level, found, remedy})
+}
+
+// unlessRunning is the level of what would keep an instance from starting as
+// this process is. One that runs evidently has other privileges or settings.
+func (d *diagnosis) unlessRunning() Level {
+	if d.Daemon != nil {
+		return Warn
+	}
+	return Fail
+}
+
+func (d *diagnosis) kernel() {
+	version := make([]int, 2)
+	_, err := fmt.Sscanf(d.Kernel, "%d.%d", &version[0], &version[1])
+	found := "Linux " + d.Kernel
+	switch {
+	case err != nil:
+		d.add("kernel", Warn, found+": its version cannot be read", "make sure that it is 5.15 or later")
+	case slices.Compare(version, []int{5, 15}) < 0:
+		d.add("kernel", Fail, found+" is older than 5.15", "upgrade the kernel")
+	case d.Clsact || slices.Compare(version, []int{6, 6}) < 0:
+		d.ok("kernel", found+", attaching by clsact")
+	default:
+		d.ok("kernel", found+", attaching by TCX")
+	}
+}
+
+func (d *diagnosis) privileges() {
+	if len(d.Lacks) > 0 {
+		d.add("capabilities", d.unlessRunning(), "this process lacks "+strings.Join(d.Lacks, ", "),
+			"run it with sudo, or grant them as the packaged service does; eBPF does not work in a user namespace")
+		return
+	}
+	d.ok("capabilities", "this process has all that idlewheel needs")
+	if d.LoadErr != nil {
+		d.add("programs", d.unlessRunning(), d.LoadErr.Error(),
+			"the kernel needs CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF, and a container's seccomp profile must allow the bpf system call")
+	} else {
+		d.ok("programs", "the kernel accepts the eBPF programs")
+	}
+}
+
+func (d *diagnosis) bpffs() {
+	const mount = "run `mount -t bpf bpf /sys/fs/bpf`"
+	switch {
+	case d.BPFFS != "":
+		d.ok("bpffs", "mounted at "+d.BPFFS)
+	case d.MayMount:
+		d.add("bpffs", Warn, "none is mounted, so idlewheel mounts one",
+			"in a container or under `ip netns exec`, that mount ends with the process, and a restart forgets the sessions: "+
+				"on the host, mount a bpffs at the folder bpf in the state folder")
+	default:
+		d.add("bpffs", d.unlessRunning(), "none is mounted, and this process may not mount one", mount)
+	}
+}
+
+func (d *diagnosis) interfaces() {
+	if d.InterfacesErr != nil {
+		d.add("interfaces", Fail, d.InterfacesErr.Error(), "allow this process netlink sockets")
+		return
+	}
+	var all, listed, hiding, trusted []string
+	for _, i := range d.Interfaces {
+		all = append(all, i.Name)
+		if i.Listed {
+			listed = append(listed, i.Name)
+		}
+		if i.Hides() {
+			hiding = append(hiding, i.Name)
+		} else if i.XDP && i.Trusted {
+			trusted = append(trusted, i.Name)
+		}
+	}
+	switch {
+	case len(d.Absent) > 0:
+		d.add("interfaces", d.unlessRunning(), "listed, but not in this network namespace: "+few(d.Absent), "correct --interface; there are "+few(all))
+	case len(listed) < len(all):
+		d.ok("interfaces", fmt.Sprintf("%d of %d are listed: %s", len(listed), len(all), few(listed)))
+	default:
+		d.ok("interfaces", "all are to be hooked: "+few(all))
+	}
+
+	switch {
+	case len(hiding) > 0:
+		d.add("xdp", d.unlessRunning(), "an XDP program is on "+few(hiding), session.XDP.Remedy())
+	case len(trusted) > 0:
+		d.ok("xdp", "only trusted programs, on "+few(trusted))
+	default:
+		d.ok("xdp", "no program is in the way")
+	}
+}
+
+func (d *diagnosis) ipsec() {
+	var selectors []string
+	for _, p := range d.Policies {
+		selectors = append(selectors, p.Local.String()+" with "+p.Remote.String())
+	}
+	slices.Sort(selectors)
+	switch {
+	case d.PoliciesErr != nil:
+		d.add("ipsec", Warn, d.PoliciesErr.Error(), "run it with sudo: reading the policies takes CAP_NET_ADMIN")
+	case len(selectors) > 0:
+		d.add("ipsec", Warn, "policies may cover GTP-U or PFCP of "+few(slices.Compact(selectors)), session.IPsec.Remedy())
+	default:
+		d.ok("ipsec", "no policy is in the way")
+	}
+}
+
+// few lists the first items, and counts the rest.
+func few[T any](items []T) string {
+	const most = 6
+	var shown []string
+	for _, item := range items[:min(len(items), most)] {
+		shown = append(shown, fmt.Sprint(item))
+	}
+	if more := len(items) - most; more > 0 {
+		return fmt.Sprintf("%s and %d more", strings.Join(shown, ", "), more)
+	}
+	return strings.Join(shown, ", ")
+}

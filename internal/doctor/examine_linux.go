@@ -1,0 +1,105 @@
+package doctor
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/idlewheel/idlewheel/bpf"
+	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/host"
+	"github.com/idlewheel/idlewheel/internal/packet"
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+// patience is how long a running instance has to answer.
+const patience = 10 * time.Second
+
+// Examine looks at this process's network namespace, and at the instance that
+// conf names. It loads the programs but attaches them nowhere.
+func Examine(ctx context.Context, conf *config.Config) *Facts {
+	f := &Facts{Clsact: conf.Clsact, Pinned: host.Pinned(conf.StateDir)}
+	var name unix.Utsname
+	if unix.Uname(&name) == nil {
+		f.Kernel = unix.ByteSliceToString(name.Release[:])
+	}
+	if f.Lacks, f.MayMount = capabilities(); len(f.Lacks) == 0 {
+		var probe *bpf.Probe
+		if probe, f.LoadErr = bpf.Open(bpf.Config{MaxSessions: 1, RingSize: 64 << 10}); f.LoadErr == nil {
+			f.LoadErr = probe.Close()
+		}
+	}
+	if path, ok := host.BPFFS(conf.StateDir); ok {
+		f.BPFFS = path
+	}
+	f.Interfaces, f.InterfacesErr = host.Interfaces(conf.Interfaces, conf.TrustXDP)
+	f.Absent = host.Absent(conf.Interfaces, f.Interfaces)
+	f.Policies, f.PoliciesErr = host.Policies(f.Interfaces)
+	f.N4Sockets, f.GTPUSockets = boundTo(pfcp.Port), boundTo(packet.GTPUPort)
+
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	client := api.NewClient(conf.StateDir)
+	defer client.Close()
+	status, err := client.Status(ctx)
+	if f.DaemonErr = err; err == nil {
+		f.Daemon = &status
+	}
+	return f
+}
+
+func capabilities() (lacks []string, mayMount bool) {
+	var sets [2]unix.CapUserData
+	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // a failure leaves none
+	has := func(c int) bool { return sets[c/32].Effective&(1<<(c%32)) != 0 }
+	// Only the first user namespace maps every id, and only its capabilities count for eBPF.
+	ids, err := os.ReadFile("/proc/self/uid_map")
+	counts := err != nil || strings.Contains(string(ids), "4294967295")
+	admin := counts && has(unix.CAP_SYS_ADMIN)
+	for name, held := range map[string]bool{
+		"CAP_BPF":       admin || counts && has(unix.CAP_BPF),
+		"CAP_PERFMON":   admin || counts && has(unix.CAP_PERFMON),
+		"CAP_NET_ADMIN": has(unix.CAP_NET_ADMIN),
+		"CAP_NET_RAW":   has(unix.CAP_NET_RAW),
+	} {
+		if !held {
+			lacks = append(lacks, name)
+		}
+	}
+	slices.Sort(lacks)
+	return lacks, admin
+}
+
+// boundTo returns the addresses of the UDP sockets on a port. It reads /proc,
+// since many kernels leave out the module behind netlink's socket listing.
+func boundTo(port uint16) (addrs []netip.Addr) {
+	for _, table := range []string{"/proc/net/udp", "/proc/net/udp6"} {
+		sockets, _ := os.ReadFile(table) // there is none for a family that is off
+		for line := range strings.Lines(string(sockets)) {
+			var (
+				slot  int
+				words []byte
+				bound uint16
+			)
+			if _, err := fmt.Sscanf(line, "%d: %x:%x", &slot, &words, &bound); err != nil || bound != port {
+				continue
+			}
+			for w := words; len(w) >= 4; w = w[4:] { // each was printed as a number
+				binary.NativeEndian.PutUint32(w, binary.BigEndian.Uint32(w))
+			}
+			if addr, ok := netip.AddrFromSlice(words); ok {
+				addrs = append(addrs, addr.Unmap())
+			}
+		}
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return slices.Compact(addrs)
+}
