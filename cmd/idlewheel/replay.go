@@ -1,0 +1,176 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/replay"
+)
+
+func init() { commands = append(commands, newReplayCommand) }
+
+// replayCommand holds the flags of `idlewheel replay`.
+type replayCommand struct {
+	*cobra.Command
+	settings *settings
+	asJSON   bool
+	page     string
+}
+
+func newReplayCommand() *cobra.Command {
+	c := &replayCommand{Command: &cobra.Command{
+		Use:   "replay CAPTURE",
+		Short: "Show what idlewheel would have done with a capture",
+		Long: `Run the session timers on a capture of N4 and N3, on the capture's own clock.
+It needs no privileges and sends nothing.
+
+CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input.
+Start recording before the UEs connect: only its establishment names a session.`,
+		Example: `  tcpdump -i any -w upf.pcap udp               # record on the UPF's host
+  idlewheel replay upf.pcap --timeout 10m      # who would be reported, and when
+  idlewheel replay upf.pcap --html idle.html   # compare timeouts
+  zstd -dc upf.pcap.zst | idlewheel replay - --config idlewheel.yaml --json`,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) != 1 {
+				return errors.New("give one capture (mergecap joins several)")
+			}
+			return nil
+		},
+	}}
+	c.settings = addSettings(c.Command, flagTimeout, flagMaxSessions)
+	c.Flags().BoolVar(&c.asJSON, "json", false, "print events, one JSON object a line, instead of the table")
+	c.Flags().StringVar(&c.page, "html", "", "also write a page that compares timeouts to this `file`")
+	_ = c.MarkFlagFilename("html", "html")
+	c.RunE = func(_ *cobra.Command, args []string) error { return c.run(args[0]) }
+	return c.Command
+}
+
+func (c *replayCommand) run(path string) error {
+	conf, err := c.settings.load()
+	if err != nil {
+		return err
+	}
+	if err := c.checkPage(); err != nil {
+		return usageError{fmt.Errorf("--html %s: %w", c.page, err)}
+	}
+	file := os.Stdin
+	if path == "-" {
+		if path = "standard input"; isTerminal(file) {
+			return usageError{errors.New("standard input is a terminal: pipe a capture in, or name a file")}
+		}
+	} else if file, err = os.Open(path); err != nil {
+		return err
+	}
+	defer file.Close()
+
+	result, err := c.replay(file, conf)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	if !c.asJSON {
+		if err := result.WriteTable(c.OutOrStdout()); err != nil {
+			return err
+		}
+	}
+	for _, note := range result.Notes() {
+		c.PrintErrln("warning:", note)
+	}
+	if c.page == "" {
+		return nil
+	}
+	var page bytes.Buffer
+	if err := result.WriteHTML(&page, filepath.Base(path)); err != nil {
+		return err
+	}
+	return os.WriteFile(c.page, page.Bytes(), 0o666)
+}
+
+// checkPage finds a wrong --html before a long replay, and keeps a slip of the
+// arguments from overwriting a capture.
+func (c *replayCommand) checkPage() error {
+	if c.page == "" {
+		return nil
+	}
+	if c.page == "-" {
+		return errors.New("name a file, since standard output has the table or the events")
+	}
+	info, err := os.Stat(c.page)
+	switch ext := strings.ToLower(filepath.Ext(c.page)); {
+	case errors.Is(err, fs.ErrNotExist):
+		if _, err := os.Stat(filepath.Dir(c.page)); err != nil {
+			return errors.New("its folder does not exist")
+		}
+	case err != nil:
+		return errors.Unwrap(err)
+	case info.IsDir():
+		return errors.New("it is a folder: name a file in it")
+	case info.Mode().IsRegular() && info.Size() > 0 && ext != ".html" && ext != ".htm":
+		return errors.New("it exists and is not named .html, so it is left alone: choose another name")
+	}
+	return nil
+}
+
+func (c *replayCommand) replay(file *os.File, conf *config.Config) (*replay.Result, error) {
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	ctx, size, input := c.Context(), info.Size(), io.Reader(file)
+	switch {
+	case info.IsDir():
+		return nil, errors.New("it is a folder: name a capture in it")
+	case !info.Mode().IsRegular():
+		ctx, size, input = context.WithoutCancel(ctx), 0, endingWith(ctx, file)
+	}
+	if isTerminal(c.ErrOrStderr()) && (!c.asJSON || !isTerminal(c.OutOrStdout())) {
+		progress := replay.NewProgress(input, size, c.ErrOrStderr())
+		defer progress.Clear()
+		input = progress
+	}
+	opts := replay.Options{MaxSessions: conf.MaxSessions, Policy: conf.Policy, Aliases: conf.Aliases}
+	events := bufio.NewWriter(c.OutOrStdout())
+	if c.asJSON {
+		opts.Events = events
+	}
+	result, err := replay.Run(ctx, input, opts)
+	if errors.Is(err, context.Canceled) {
+		err = errors.New("interrupted")
+	}
+	if flushErr := events.Flush(); err == nil {
+		err = flushErr
+	}
+	return result, err
+}
+
+// endingWith cuts a pipe short soon after ctx ends. Ctrl-C is how a live capture
+// is stopped, so its writer gets time to finish, and the result is still given.
+func endingWith(ctx context.Context, pipe io.Reader) io.Reader {
+	r, w := io.Pipe()
+	go func() {
+		_, err := io.Copy(w, pipe)
+		w.CloseWithError(err)
+	}()
+	context.AfterFunc(ctx, func() {
+		time.Sleep(time.Second)
+		w.CloseWithError(io.ErrUnexpectedEOF)
+	})
+	return r
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}

@@ -1,0 +1,217 @@
+package replay
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/capture"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+// maxTraced is the most sessions whose every burst is kept, for the timeline.
+const maxTraced = 100
+
+// span is a stretch of the capture's clock.
+type span struct{ from, to time.Duration }
+
+// life is all that is kept of one session.
+type life struct {
+	session.Identity
+	span          // from establishment to release, or to the capture's end
+	released bool // or else it outlasts the capture
+	packets  int
+
+	timer     time.Duration // the last that applied
+	unwatched session.Reason
+	fixed     bool // no configured timeout would apply to it
+
+	last       time.Duration // its latest activity, or its establishment
+	longestGap time.Duration // of the silences that activity ended
+	gaps       []tally       // the same silences, by rung of the ladder
+	idle       []span        // each from a report to the next activity, or to the session's end
+	returns    int           // the first so many of idle were ended by activity
+
+	tunnels []pfcp.Tunnel
+	traced  bool
+	bursts  []span // only while traced
+}
+
+// finalSilence is the one that no activity ended.
+func (s *life) finalSilence() time.Duration { return s.to - s.last }
+
+// stamps gives a tunnel one stamp on both sides of a NAT, since a capture may
+// come from either.
+type stamps struct {
+	capture.Stamps
+	aliases map[netip.Addr]netip.Addr
+}
+
+func (s stamps) key(t pfcp.Tunnel) pfcp.Tunnel {
+	if alias, ok := s.aliases[t.Addr]; ok {
+		t.Addr = alias
+	}
+	return t
+}
+
+func (s stamps) LastSeen(t pfcp.Tunnel) (time.Duration, bool) { return s.Stamps.LastSeen(s.key(t)) }
+
+// path is what is known of a tunnel besides its stamp.
+type path struct {
+	users     []*life
+	unclaimed int // G-PDUs since it last had a user
+}
+
+// history is a session.Observer that measures each session's activity. Its
+// silences do not depend on any timer, so one replay answers for all timeouts.
+type history struct {
+	stamps   stamps
+	ladder   ladder
+	sessions []*life
+	live     map[session.Ref]*life
+	paths    map[pfcp.Tunnel]*path
+	strays   int
+
+	traced []*life // a uniform sample of sessions
+	random *rand.Rand
+}
+
+func newHistory(opts Options) *history {
+	return &history{
+		stamps: stamps{capture.Stamps{}, opts.Aliases},
+		ladder: newLadder(opts.Policy.Timeout),
+		live:   make(map[session.Ref]*life),
+		paths:  make(map[pfcp.Tunnel]*path),
+		random: rand.New(rand.NewPCG(0, 0)), // the same capture gives the same page
+	}
+}
+
+// life starts a session at its first mention, which may precede its Change.
+func (h *history) life(ref session.Ref, at time.Duration) *life {
+	s := h.live[ref]
+	if s != nil {
+		return s
+	}
+	s = &life{span: span{at, at}, last: at}
+	h.live[ref] = s
+	h.sessions = append(h.sessions, s)
+	if len(h.traced) < maxTraced {
+		h.traced, s.traced = append(h.traced, s), true
+	} else if i := h.random.IntN(len(h.sessions)); i < maxTraced {
+		h.traced[i].traced, h.traced[i].bursts = false, nil
+		h.traced[i], s.traced = s, true
+	}
+	return s
+}
+
+func (h *history) path(t pfcp.Tunnel) *path {
+	t = h.stamps.key(t)
+	p := h.paths[t]
+	if p == nil {
+		p = new(path)
+		h.paths[t] = p
+	}
+	return p
+}
+
+func (h *history) packet(t pfcp.Tunnel, at time.Duration) {
+	h.stamps.Stamps[h.stamps.key(t)] = at
+	p := h.path(t)
+	if len(p.users) == 0 {
+		p.unclaimed++
+		h.strays++
+	}
+	for _, s := range p.users {
+		s.packets++
+		h.activity(s, at)
+	}
+}
+
+func (h *history) activity(s *life, at time.Duration) {
+	if at < s.last {
+		return
+	}
+	gap := at - s.last
+	s.last, s.longestGap, s.gaps = at, max(s.longestGap, gap), h.ladder.count(s.gaps, gap)
+	for ; s.returns < len(s.idle); s.returns++ {
+		s.idle[s.returns].to = max(at, s.idle[s.returns].from)
+	}
+	if !s.traced {
+		return
+	}
+	// A gap that is too narrow to draw now only gets narrower.
+	if n := len(s.bursts); n > 0 && gap <= at/plotWidth {
+		s.bursts[n-1].to = at
+	} else {
+		s.bursts = append(s.bursts, span{at, at})
+	}
+}
+
+// Tunnels implements session.Observer.
+func (h *history) Tunnels(ref session.Ref, at time.Duration, now []pfcp.Tunnel) {
+	h.setTunnels(h.life(ref, at), now)
+}
+
+func (h *history) setTunnels(s *life, now []pfcp.Tunnel) {
+	for _, t := range s.tunnels {
+		if p := h.path(t); !slices.Contains(now, t) {
+			p.users = slices.DeleteFunc(p.users, func(user *life) bool { return user == s })
+		}
+	}
+	for _, t := range now {
+		p := h.path(t)
+		if slices.Contains(p.users, s) {
+			continue
+		}
+		p.users = append(p.users, s)
+		// Packets may be ahead of the response that names their tunnel.
+		if at, ok := h.stamps.LastSeen(t); ok && at >= s.from {
+			s.packets += p.unclaimed
+			h.strays -= p.unclaimed
+			h.activity(s, at)
+		}
+		p.unclaimed = 0
+	}
+	s.tunnels = slices.Clone(now)
+}
+
+// Buffered implements session.Observer.
+func (h *history) Buffered(ref session.Ref, at time.Duration) { h.activity(h.life(ref, at), at) }
+
+// Ending implements session.Observer.
+func (h *history) Ending(info session.Info) {
+	if s := h.live[info.Ref]; s != nil {
+		s.Identity, s.timer, s.unwatched = info.Identity, cmp.Or(info.Timer, s.timer), info.Unwatched
+		s.fixed = info.TimerSource == session.TimerFromSMF || info.TimerSource == session.TimerExempt
+	}
+}
+
+func (h *history) change(c *session.Change) {
+	s := h.life(c.Ref, c.At)
+	s.Identity = c.Identity
+	switch c.Kind {
+	case session.Idle:
+		s.idle, s.timer = append(s.idle, span{c.At, c.At}), c.Timer
+	case session.Released, session.Orphaned:
+		s.released = true
+		h.end(s, c.At)
+	}
+}
+
+// finish ends a session that outlasts the capture.
+func (h *history) finish(info session.Info, at time.Duration) {
+	h.Ending(info)
+	h.end(h.life(info.Ref, at), at)
+}
+
+func (h *history) end(s *life, at time.Duration) {
+	s.to = at
+	for i := s.returns; i < len(s.idle); i++ {
+		s.idle[i].to = at
+	}
+	h.setTunnels(s, nil)
+	delete(h.live, s.Ref)
+}

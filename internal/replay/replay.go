@@ -1,0 +1,174 @@
+// Package replay runs the session core on a capture file, and shows what it
+// would have done: as events, as a table, and as a page to choose a timeout from.
+package replay
+
+import (
+	"bytes"
+	"context"
+	_ "embed" // for the sample
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/capture"
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+//go:embed open5gs-lab.pcap
+var sample []byte
+
+// Sample returns a capture of seven Open5GS sessions with test identities. It
+// lasts 36 s, and suits a timeout of 3 s.
+func Sample() io.Reader { return bytes.NewReader(sample) }
+
+// Options are the settings of a replay.
+type Options struct {
+	// MaxSessions is the most sessions that may exist at once.
+	MaxSessions int
+	Policy      session.Policy
+	// Timers are the slices' values.
+	Timers []session.TimerValue
+	// Aliases maps an address in an F-TEID to the one that its packets carry.
+	Aliases map[netip.Addr]netip.Addr
+	// Events, if set, gets each event as a line of JSON.
+	Events io.Writer
+}
+
+// Result is what a replay found.
+type Result struct {
+	capture  capture.Summary
+	stats    session.Stats
+	timeout  time.Duration
+	ladder   ladder
+	sessions []*life // in the order of their establishment
+	strays   int     // G-PDUs on tunnels of no session
+}
+
+// player drives a core on the capture's clock.
+type player struct {
+	reader  *capture.Reader
+	core    *session.Core
+	history *history
+	events  io.Writer
+	now     time.Duration
+	changes []session.Change
+	line    []byte
+}
+
+// Run replays a pcap or pcapng stream.
+func Run(ctx context.Context, file io.Reader, opts Options) (*Result, error) {
+	reader, err := capture.NewReader(file)
+	if err != nil {
+		return nil, err
+	}
+	p := &player{reader: reader, history: newHistory(opts), events: opts.Events}
+	p.core, err = session.New(session.Config{MaxSessions: opts.MaxSessions, Policy: opts.Policy, Tunnels: p.history.stamps, Observer: p.history})
+	if err != nil {
+		return nil, fmt.Errorf("make the session table: %w", err)
+	}
+	p.core.SetTimers(0, opts.Timers...)
+	if err := p.play(ctx); err != nil {
+		return nil, err
+	}
+	p.eachSession(func(s session.Info) { p.history.finish(s, p.now) })
+	return &Result{
+		capture:  reader.Summary(),
+		stats:    p.core.Stats(),
+		timeout:  opts.Policy.Timeout,
+		ladder:   p.history.ladder,
+		sessions: p.history.sessions,
+		strays:   p.history.strays,
+	}, nil
+}
+
+func (p *player) play(ctx context.Context) error {
+	for {
+		in, err := p.reader.Next()
+		if errors.Is(err, io.EOF) {
+			return p.runUntil(ctx, p.reader.Summary().Length)
+		} else if err != nil {
+			return err
+		}
+		if err := p.runUntil(ctx, in.Time); err != nil {
+			return err
+		}
+		if in.N4 == nil {
+			p.history.packet(in.Tunnel, in.Time)
+			continue
+		}
+		p.core.Observe(*in.N4)
+		if err := p.drain(); err != nil {
+			return err
+		}
+	}
+}
+
+// longPause is a time without input that is worth skipping. Captures that were
+// merged may lie years apart.
+const longPause = time.Hour
+
+// runUntil moves the clock to end, and stops wherever a timer may run out.
+func (p *player) runUntil(ctx context.Context, end time.Duration) error {
+	settled := end // after this, timers only find again that nothing has come
+	if end-p.now > longPause {
+		var longest time.Duration
+		p.eachSession(func(s session.Info) { longest = max(longest, s.Timer) })
+		settled = p.now + longest + longPause
+	}
+	for {
+		next, ok := p.core.Next()
+		if !ok || next > end {
+			p.now = end
+			return ctx.Err()
+		}
+		if next > settled {
+			next = end
+		}
+		p.now = max(p.now, next)
+		p.core.Advance(p.now)
+		if err := errors.Join(ctx.Err(), p.drain()); err != nil {
+			return err
+		}
+	}
+}
+
+func (p *player) drain() error {
+	for {
+		if p.changes = p.core.Changes(p.changes[:0]); len(p.changes) == 0 {
+			return nil
+		}
+		p.line = p.line[:0]
+		for i := range p.changes {
+			c := &p.changes[i]
+			p.history.change(c)
+			if p.events == nil {
+				continue
+			}
+			c.Time = p.reader.Summary().Start.Add(c.At)
+			if e, ok := event.FromChange(c); ok {
+				p.line = append(e.AppendJSON(p.line), '\n')
+			}
+		}
+		p.core.Ack(p.changes[len(p.changes)-1].Seq)
+		if len(p.line) > 0 {
+			if _, err := p.events.Write(p.line); err != nil {
+				return fmt.Errorf("write events: %w", err)
+			}
+		}
+	}
+}
+
+func (p *player) eachSession(visit func(session.Info)) {
+	for q := (session.Query{}); ; {
+		page := p.core.Sessions(p.now, q)
+		for _, s := range page.Sessions {
+			visit(s)
+		}
+		if q.From = page.Next; q.From == 0 {
+			return
+		}
+	}
+}

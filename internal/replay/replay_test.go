@@ -1,0 +1,273 @@
+package replay
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/wmnsk/go-pfcp/ie"
+	"pgregory.net/rapid"
+
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/packet"
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+const (
+	sec = time.Second
+	// mostLate is how long after its deadline an event may come.
+	mostLate = 100 * time.Millisecond
+)
+
+func readFile(t *testing.T, path string) []byte {
+	t.Helper()
+	b, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return b
+}
+
+// timedEvent is an event with its fixed fields as text.
+type timedEvent struct {
+	time time.Time
+	what string
+}
+
+// readEvents orders by session first, since one's late event may pass another's.
+func readEvents(t *testing.T, lines []byte) (events []timedEvent) {
+	t.Helper()
+	for line := range bytes.Lines(lines) {
+		var e event.Event
+		if err := json.Unmarshal(line, &e); err != nil {
+			t.Fatalf("%s: %v", line, err)
+		}
+		if n := len(events); n > 0 && e.Time.Before(events[n-1].time) {
+			t.Errorf("out of order: %s", line)
+		}
+		events = append(events, timedEvent{e.Time, fmt.Sprint(e.UPF, e.SMF, e.UPSEID, e.CPSEID, " ", e.Type, " ", e.SUPI, " ", e.SNSSAI, " ", e.DNN)})
+	}
+	slices.SortStableFunc(events, func(a, b timedEvent) int { return strings.Compare(a.what, b.what) })
+	return events
+}
+
+func wantEvents(t *testing.T, file, expected []byte) {
+	t.Helper()
+	var out bytes.Buffer
+	opts := options(3 * sec)
+	opts.Events = &out
+	run(t, file, opts)
+	onTime := cmp.Comparer(func(a, b timedEvent) bool { return a.what == b.what && a.time.Sub(b.time).Abs() <= mostLate })
+	want, got := readEvents(t, expected), readEvents(t, out.Bytes())
+	if diff := cmp.Diff(want, got, onTime); diff != "" {
+		t.Fatalf("events (-want +got):\n%s", diff)
+	}
+	for i := range got {
+		if got[i].time.Before(want[i].time) {
+			t.Errorf("%s is early by %v", got[i].what, want[i].time.Sub(got[i].time))
+		}
+	}
+}
+
+func TestSampleGivesItsExpectedEvents(t *testing.T) {
+	wantEvents(t, sample, readFile(t, "testdata/open5gs-lab.expected.jsonl"))
+}
+
+// The captures of other cores have licences of their own, and so lie outside
+// the checkout: NAME.pcap or NAME.pcapng beside NAME.expected.jsonl.
+func TestCapturesOfOtherCoresGiveTheirExpectedEvents(t *testing.T) {
+	files, _ := filepath.Glob("../../../shared/captures/*.pcap*")
+	if len(files) == 0 {
+		t.Skip("no captures in ../shared/captures beside the checkout")
+	}
+	for _, file := range files {
+		t.Run(filepath.Base(file), func(t *testing.T) {
+			wantEvents(t, readFile(t, file), readFile(t, strings.TrimSuffix(file, filepath.Ext(file))+".expected.jsonl"))
+		})
+	}
+}
+
+func wantTable(t *testing.T, r *Result, want string) {
+	t.Helper()
+	var got strings.Builder
+	if err := r.WriteTable(&got); err != nil {
+		t.Fatal(err)
+	}
+	if got.String() != strings.TrimPrefix(want, "\n") {
+		t.Errorf("got this table:\n%s\nwant:%s", got.String(), want)
+	}
+}
+
+func TestTableSaysWhyASessionIsOrIsNotReported(t *testing.T) {
+	var s script
+	s.establish(0, 1, ie.NewAPNDNN("internet"))
+	s.packets(1, 20*sec, 40*sec, 60*sec, 80*sec)
+	s.establish(0, 2, ie.NewAPNDNN("ims"))
+	s.establish(0, 3, ie.NewUserPlaneInactivityTimer(30*sec))
+	s.establish(0, 4, ie.NewAPNDNN("\x1b[2J"))
+	s.release(5*sec, 4)
+	s.establish(0, 5, ie.NewSNSSAI(1, 10))
+	s.last(100*sec + sec/2)
+	opts := options(10 * sec)
+	opts.Timers = []session.TimerValue{{SNSSAI: sbi.NewSNSSAI(1, 10), Timer: time.Minute}}
+	wantTable(t, run(t, s.pcap(), opts), `
+UE  UPF        SEID  SLICE     DNN       PACKETS  LONGEST SILENCE  TIMER  REPORTED AT (UTC)
+-   192.0.2.7  0x1   -         internet  4        20.5s            10s    10:00:10.0, 10:00:30.0, 10:00:50.0, 2 more
+-   192.0.2.7  0x2   -         ims       0        1m40s            -      no timer
+-   192.0.2.7  0x3   -         -         0        1m40s            30s    10:00:30.0
+-   192.0.2.7  0x4   -         \x1b[2j   0        5s               10s    never
+-   192.0.2.7  0x5   1-00000a  -         0        1m40s            1m     10:01:00.0
+
+5 sessions and 4 G-PDUs in 1m40s. 3 would have been reported, and 1 of those came back.
+`)
+}
+
+func TestPacketAheadOfItsTunnelCountsForTheSession(t *testing.T) {
+	var s script
+	s.establish(0, 1)
+	s.packets(9, 4*sec)
+	s.modify(4*sec+time.Millisecond, 1, uplinkPDR(2, 9))
+	s.last(8 * sec)
+	r := run(t, s.pcap(), options(5*sec))
+	if got := r.sessions[0]; got.packets != 1 || got.longestSilence() != 4*sec || len(got.idle) != 0 || r.strays != 0 {
+		t.Errorf("got %+v and %d strays; want one packet between two silences of 4s", got, r.strays)
+	}
+}
+
+func TestAliasJoinsBothSidesOfANAT(t *testing.T) {
+	inside := netip.MustParseAddr("10.0.0.7")
+	var s script
+	s.establish(0, 1)
+	s.udp(4*sec, gnb, inside, packet.GTPUPort, gpdu(1))
+	s.packets(1, 8*sec)
+	s.last(12 * sec)
+	opts := options(5 * sec)
+	opts.Aliases = map[netip.Addr]netip.Addr{upf: inside}
+	if got := run(t, s.pcap(), opts).sessions[0]; got.packets != 2 || len(got.idle) != 0 {
+		t.Errorf("got %d packets and reports %v, want 2 and none", got.packets, got.idle)
+	}
+}
+
+func TestModificationCutBySnapLengthStopsReports(t *testing.T) {
+	var s script
+	s.establish(0, 1)
+	s.modify(sec, 1, uplinkPDR(2, 9))
+	s.frames[2].data = s.frames[2].data[:28+20]
+	s.packets(9, 3*sec, 6*sec, 9*sec)
+	s.release(10*sec, 1)
+	if got := run(t, s.pcap(), options(5*sec)).sessions[0]; len(got.idle) != 0 || got.unwatched != session.N4Lost || got.tunable() {
+		t.Errorf("a session in use has reports %v, and is unwatched for %q", got.idle, got.unwatched)
+	}
+}
+
+func TestYearsBetweenFramesCostNothingAndDelayNothing(t *testing.T) {
+	const years = 30 * 365 * 24 * time.Hour
+	var s script
+	s.establish(0, 1)
+	s.establish(0, 2, ie.NewUserPlaneInactivityTimer(5*time.Hour))
+	s.packets(1, 10*sec, years)
+	s.last(2 * years)
+	r := run(t, s.pcap(), options(sec))
+	for i, want := range [][]time.Duration{{sec, 11 * sec, years + sec}, {5 * time.Hour}} {
+		if got := r.sessions[i].idle; !slices.EqualFunc(got, want, func(got span, want time.Duration) bool {
+			return got.from >= want && got.from <= want+mostLate
+		}) {
+			t.Errorf("session %d was reported at %v, want %v", i+1, got, want)
+		}
+	}
+}
+
+// One replay predicts all timeouts. A replay with each must bear that out.
+func TestSweepAgreesWithTheCore(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		// Steps of 1.37 s keep every silence clear of every timeout.
+		step := rapid.Map(rapid.IntRange(0, 12), func(n int) time.Duration { return time.Duration(n) * 1370 * time.Millisecond })
+		var s script
+		for n := range rapid.IntRange(1, 6).Draw(t, "sessions") {
+			at := step.Draw(t, "start")
+			s.establish(at, n+1)
+			for _, pause := range rapid.SliceOfN(step, 0, 5).Draw(t, "pauses") {
+				at += pause
+				s.packets(n+1, at)
+			}
+			if rapid.Bool().Draw(t, "released") {
+				s.release(at+step.Draw(t, "end"), n+1)
+			}
+		}
+		file := s.pcap()
+		untimed := run(t, file, options(0))
+		want := rapid.SampledFrom(untimed.ladder.sweep(untimed.sessions)[:5]).Draw(t, "outcome")
+
+		timed := run(t, file, options(want.timeout))
+		reported, cameBack := timed.reported()
+		var reports int
+		var idle, total time.Duration
+		for _, s := range timed.sessions {
+			reports, total = reports+len(s.idle), total+s.to-s.from
+			for _, spell := range s.idle {
+				idle += spell.to - spell.from
+			}
+		}
+		freed := time.Duration(want.freed * float64(total))
+		if reported != want.reported() || cameBack != want.cameBack || reports != want.reports || (freed-idle).Abs() > time.Duration(reports)*mostLate {
+			t.Fatalf("the core reported %d sessions %d times, %d came back, %v freed; the sweep says %+v, %v", reported, reports, cameBack, idle, want, freed)
+		}
+	})
+}
+
+func TestNotesExplainAnEmptyOrDoubtfulResult(t *testing.T) {
+	busy := func(s *script) { s.establish(0, 1); s.packets(1, sec) }
+	for want, write := range map[string]func(*script){
+		"":                                func(s *script) { busy(s) },
+		"holds no frame":                  func(*script) {},
+		"neither N4":                      func(s *script) { s.last(0) },
+		"G-PDUs but no N4":                func(s *script) { s.packets(1, 0) },
+		"no whole Session Establishment":  func(s *script) { s.modify(0, 1) },
+		"sessions but no G-PDU":           func(s *script) { s.establish(0, 1) },
+		"No G-PDU is on a tunnel":         func(s *script) { s.establish(0, 1); s.packets(2, sec) },
+		"carries 2 of the 3 G-PDUs":       func(s *script) { busy(s); s.packets(2, sec, sec) },
+		"Skipped 1 PFCP message":          func(s *script) { busy(s); s.udp(0, smf, upf, 8805, []byte("junk")) },
+		"cut off a GTP-U header in 1 fra": func(s *script) { busy(s); s.packets(1, sec); s.frames[3].data = s.frames[3].data[:30] },
+	} {
+		var s script
+		write(&s)
+		notes := run(t, s.pcap(), options(3*sec)).Notes()
+		if len(notes) != min(len(want), 1) || !strings.Contains(strings.Join(notes, ""), want) {
+			t.Errorf("got notes %q, want only one with %q", notes, want)
+		}
+	}
+}
+
+func TestRunStopsWithItsContext(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	if _, err := Run(ctx, Sample(), options(sec)); !errors.Is(err, context.Canceled) {
+		t.Errorf("got error %v, want the context's", err)
+	}
+}
+
+func TestProgressShowsOnlyForALongRead(t *testing.T) {
+	var terminal strings.Builder
+	p := NewProgress(bytes.NewReader(make([]byte, 4e6)), 4e6, &terminal)
+	for _, due := range []time.Time{time.Now().Add(time.Hour), {}} {
+		p.due = due
+		if _, err := p.Read(make([]byte, 1e6)); err != nil {
+			t.Fatal(err)
+		}
+		p.Clear()
+	}
+	if got, want := terminal.String(), clearLine+"[===============               ]  50%  2 MB read"+clearLine; got != want {
+		t.Errorf("drew %q, want %q", got, want)
+	}
+}
