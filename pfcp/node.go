@@ -2,14 +2,10 @@ package pfcp
 
 import (
 	"iter"
-	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
-
-	"github.com/idlewheel/idlewheel/internal/arena"
 )
 
 // This file follows the node procedures of TS 29.244 6.2 that end or move sessions.
@@ -29,8 +25,8 @@ func (f *Follower) nodeAnswered(x *exchange) {
 
 	typ := x.response.typ
 	if typ == message.MsgTypeHeartbeatResponse {
-		askerRestarted := f.stamps.restarted(x.Dst.Addr(), x.Src.Addr(), request, x.Time)
-		if f.stamps.restarted(x.Src.Addr(), x.Dst.Addr(), response, x.Time) || askerRestarted {
+		askerRestarted := f.stamps.heartbeatRequest(x.Dst.Addr(), x.Src.Addr(), request, x.Time)
+		if f.stamps.heartbeatResponse(x.Src.Addr(), x.Dst.Addr(), response, x.Time) || askerRestarted {
 			f.endGroups(x, all)
 		}
 		return
@@ -135,66 +131,4 @@ func (f *Follower) redirectGroups(upf address, change ies) {
 			f.mem.Commit() // one request can move each group many times, which no journal would hold
 		}
 	}
-}
-
-// maxPaths bounds the directed pairs of addresses whose Recovery Time Stamps
-// are kept. The pair that has been silent longest makes room.
-const maxPaths = 4096
-
-// recoveryStamps holds when each peer last said that it started, to each other.
-type recoveryStamps struct {
-	mem   Memory
-	paths []recoveryStamp // the used ones come first
-}
-
-type recoveryStamp struct {
-	path  uint64
-	seen  time.Duration
-	stamp uint32
-}
-
-func newRecoveryStamps(mem Memory) (*recoveryStamps, error) {
-	paths, err := arena.Array[recoveryStamp](mem, "pfcp.recovery", maxPaths)
-	return &recoveryStamps{mem, paths}, err
-}
-
-// entry returns the entry for the stamp in body, ready for changing, and the
-// stamp. A new entry starts with that stamp.
-func (rs *recoveryStamps) entry(from, to netip.Addr, body ies, now time.Duration) (*recoveryStamp, uint32) {
-	value := body.first(ie.RecoveryTimeStamp)
-	if len(value) < 4 {
-		return nil, 0
-	}
-	path, stamp := mix(addressKey(from), addressKey(to))|1, be.Uint32(value)
-	e := &rs.paths[0]
-	for i := range rs.paths {
-		if other := &rs.paths[i]; other.path == path || other.path == 0 {
-			e = other
-			break
-		} else if other.seen < e.seen {
-			e = other
-		}
-	}
-	if arena.Edit(rs.mem, e); e.path != path {
-		e.path, e.stamp = path, stamp
-	}
-	e.seen = now
-	return e, stamp
-}
-
-func (rs *recoveryStamps) set(from, to netip.Addr, body ies, now time.Duration) {
-	if e, stamp := rs.entry(from, to, body, now); e != nil {
-		e.stamp = stamp
-	}
-}
-
-// restarted reports whether body has a later stamp than the last one. An
-// earlier one marks a stale message. The comparison survives the wrap in 2036.
-func (rs *recoveryStamps) restarted(from, to netip.Addr, body ies, now time.Duration) bool {
-	e, stamp := rs.entry(from, to, body, now)
-	if e == nil || int32(stamp-e.stamp) <= 0 {
-		return false
-	}
-	e.stamp = stamp
-	return true
 }
