@@ -12,8 +12,11 @@ import (
 	"unsafe"
 )
 
-// ErrDamaged is wrapped by errors about state that fails its checks.
-var ErrDamaged = errors.New("it is damaged")
+// Errors about stored state wrap one of these where the remedy depends on it.
+var (
+	ErrDamaged = errors.New("it is damaged")
+	ErrNewer   = errors.New("a newer release wrote it")
+)
 
 // Memory hands out regions of state and makes groups of changes to them atomic.
 type Memory interface {

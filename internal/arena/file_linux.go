@@ -110,7 +110,7 @@ func check(file *os.File, format Format) (current bool, err error) {
 	case string(h.magic[:]) != magic:
 		return false, fmt.Errorf("%w: its header is missing", ErrDamaged)
 	case h.version > format.Version:
-		return false, fmt.Errorf("a newer release wrote it, in format %d; this one reads format %d", h.version, format.Version)
+		return false, fmt.Errorf("%w, in format %d, and this one reads format %d", ErrNewer, h.version, format.Version)
 	case h.version != format.Version || h.sum != h.checksum():
 		return false, fmt.Errorf("%w: its header fails its checksum", ErrDamaged)
 	case h.boot != xxhash.Sum64String(format.Boot):

@@ -200,6 +200,9 @@ func (c *Core) SetHost(host Host) {
 // buf, or all of them if buf has none.
 func (c *Core) Changes(buf []Change) []Change { return c.outbox.take(buf) }
 
+// LastChange returns the number of the latest Change.
+func (c *Core) LastChange() uint64 { return c.outbox.at.lastSeq }
+
 // Ack lets the Core forget the changes up to and including seq.
 func (c *Core) Ack(seq uint64) { c.outbox.ack(seq) }
 

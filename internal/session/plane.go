@@ -9,13 +9,17 @@ import (
 )
 
 // Plane is what a running daemon's session loop offers to other goroutines.
-// A call waits for the loop's next turn, and never for a consumer of changes.
+// A call waits for the loop's next turn. Only Barrier and StillIdle wait for the
+// tap to be drained, which may in turn wait for the consumer of changes.
 type Plane interface {
 	// Epoch returns the life of the session table that Refs belong to.
 	Epoch() Epoch
 	// Sessions returns one page of the sessions that match. A page may be empty
 	// and still have a Next.
 	Sessions(ctx context.Context, q Query) (Page, error)
+	// Barrier returns the number of a Change by which every N4 message that was
+	// tapped before the call has had its effect.
+	Barrier(ctx context.Context) (uint64, error)
 	// Stats returns the current counters.
 	Stats(ctx context.Context) (Stats, error)
 	// SetTimers installs values for row 2 of the timer policy. The loop keeps

@@ -46,7 +46,7 @@ func (c *Core) Sessions(now time.Duration, q Query) Page {
 		q.Limit = MaxPage
 	}
 	q.DNN = sbi.CanonicalDNN(q.DNN)
-	page, s, looked := Page{Seq: c.outbox.at.lastSeq}, &c.session, 0
+	page, s, looked := Page{Seq: c.LastChange()}, &c.session, 0
 	for id := range c.candidates(&q) {
 		if len(page.Sessions) == q.Limit || looked == scanned {
 			page.Next = Cursor(id)
