@@ -21,6 +21,8 @@ type Status struct {
 	DryRun  bool      `json:"dryRun"`
 	// Host is absent on a coordinator.
 	Host *HostStatus `json:"host,omitempty"`
+	// Slices is absent on a host of a fleet.
+	Slices *SliceStats `json:"slices,omitempty"`
 }
 
 // HostStatus is the state of the sessions on a UPF's host.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice"
 )
 
 // DefaultStateDir is the state folder of the packaged service.
@@ -37,6 +38,8 @@ type Config struct {
 
 	Policy  session.Policy `yaml:",inline"`
 	Reports Reports        `restart:"true"`
+
+	Slices slice.Config `yaml:",inline"`
 
 	PFCP     PFCP
 	Events   Events `restart:"true"`

@@ -2,5 +2,6 @@ package event
 
 // Types lists every type of event.
 var Types = []Type{
-	SessionEstablished, SessionIdle, SessionReleased, SessionOrphaned,
+	SessionEstablished, SessionIdle, SessionReleased, SessionOrphaned, SessionReleaseRequested,
+	SliceDeregistered, SliceClosing, SliceUnavailable, SliceAvailable, SliceRevoked, UEUpdateDue,
 }

@@ -3,6 +3,7 @@ package slice
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
@@ -39,9 +40,11 @@ const (
 // sources lists the sources from the weakest to the strongest.
 var sources = [...]Source{SourceLocal, SourcePCF, SourceUDM}
 
+// rank is the source's place in sources, or -1.
+func (s Source) rank() int { return slices.Index(sources[:], cmp.Or(s, SourceLocal)) }
+
 func (s Source) validate() error {
-	switch s {
-	case "", SourceLocal, SourcePCF, SourceUDM:
+	if s.rank() >= 0 {
 		return nil
 	}
 	return fmt.Errorf("source %q is unknown: write LOCAL, PCF or UDM", s)
@@ -123,7 +126,7 @@ func (t Terms) validate() error {
 	case valueOf(t.WarnBefore) > maxWarning:
 		return fmt.Errorf("warnBefore is too long: give at most %d seconds", maxWarning)
 	}
-	_, err := newCalendar(t.Schedule)
+	_, err := newValidity(t.Schedule)
 	return err
 }
 

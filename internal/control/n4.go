@@ -1,0 +1,180 @@
+package control
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice"
+)
+
+const (
+	// maxBacklog is the most events that wait for space on the disk before those
+	// of N4 sessions are dropped.
+	maxBacklog = 20_000
+	// pageEvery paces a scan of the session table.
+	pageEvery = 5 * time.Millisecond
+)
+
+// follower is the engine's place in N4.
+type follower struct {
+	cursor   session.Cursor // of the scan
+	nextPage time.Duration
+	// probe says that all N4 changes up to a time have numbers up to a Seq.
+	probe struct {
+		pending bool
+		at      time.Duration
+		seq     uint64
+	}
+	dropped uint64
+}
+
+// Consume applies N4 changes, and returns once their events and effects are
+// durable, or are waiting for space on the disk. Repeats are ignored.
+func (e *Engine) Consume(ctx context.Context, changes []session.Change) error {
+	return e.do(ctx, fact, func() error {
+		for i := range changes {
+			e.consume(&changes[i])
+		}
+		return nil
+	})
+}
+
+func (e *Engine) consume(c *session.Change) {
+	if c.Seq <= e.meta.Seq {
+		return
+	}
+	out := &e.machine.Out
+	if c.Seq != e.meta.Seq+1 {
+		e.parts.Log.Warn("some N4 changes never reached the store, so the slice timers read all sessions again", "missed", c.Seq-e.meta.Seq-1)
+		e.meta.Generation = slice.Generation{Number: e.meta.Generation.Number + 1, Unseen: true}
+		e.machine.SetGeneration(e.meta.Generation)
+		out.Scan = true
+		e.holdBack()
+	}
+	e.meta.Seq = c.Seq
+	switch ev, ok := event.FromChange(c); {
+	case !ok || e.parts.NoSessionEvents:
+	case e.full && len(out.Events) >= maxBacklog:
+		e.dropped++
+	default:
+		out.Events = append(out.Events, ev)
+	}
+	e.machine.Observe(c)
+}
+
+// SetHorizon tells an engine with Parts.Held that it has consumed every N4 change
+// up to t, a reading of time.Now in this process. It does not block.
+func (e *Engine) SetHorizon(t time.Time) {
+	e.horizon.Store(&t)
+	select {
+	case e.wake <- struct{}{}:
+	default:
+	}
+}
+
+// holdBack makes all deregistrations wait anew.
+func (e *Engine) holdBack() {
+	e.now.Seen, e.probe.pending = 0, false
+	e.machine.SetTime(e.now)
+}
+
+// followN4 fetches the sessions that the machine lacks, and tells it how far it
+// has seen.
+func (e *Engine) followN4() {
+	out := &e.machine.Out
+	if e.lookUp() != nil {
+		out.Scan = true
+	}
+	if e.meta.Scanning && !e.full && e.now.Steady >= e.nextPage {
+		e.scan()
+	}
+	if e.meta.Scanning || out.Scan {
+		return
+	}
+	if e.parts.Held {
+		if t := e.horizon.Load(); t != nil {
+			e.now.Seen = max(e.now.Seen, e.now.Steady-time.Since(*t))
+		}
+	} else {
+		e.askHorizon()
+	}
+	e.machine.SetTime(e.now)
+}
+
+// askHorizon finds out how far the changes go, if a deregistration waits for that.
+func (e *Engine) askHorizon() {
+	p := &e.probe
+	if !p.pending && e.machine.Waiting() {
+		p.pending = e.tellPlane("ask how far N4 has been followed", func(ctx context.Context) error {
+			page, err := e.parts.Plane.Sessions(ctx, session.Query{Ref: 1})
+			p.at, p.seq = e.now.Steady, page.Seq
+			return err
+		})
+	}
+	if p.pending && p.seq <= e.meta.Seq {
+		e.now.Seen, p.pending = p.at, false
+	}
+}
+
+// scan reads one page of the session table. A page is never older than the
+// changes consumed, and those that it already shows change nothing when they come.
+func (e *Engine) scan() {
+	e.nextPage = e.now.Steady + maxSleep
+	e.tellPlane("read the sessions", func(ctx context.Context) error {
+		page, err := e.parts.Plane.Sessions(ctx, session.Query{From: e.cursor})
+		if err != nil {
+			return err
+		}
+		for i := range page.Sessions {
+			e.machine.Found(&page.Sessions[i].Identity)
+		}
+		e.cursor, e.meta.Scanning, e.nextPage = page.Next, page.Next != 0, e.now.Steady+pageEvery
+		return nil
+	})
+}
+
+// lookUp answers the machine's lookups. They go out together, so that the session
+// loop takes many in one turn.
+func (e *Engine) lookUp() error {
+	const together = 64
+	out := &e.machine.Out
+	for len(out.Lookups) > 0 {
+		ctx, cancel := context.WithTimeout(e.ctx, planeTimeout)
+		var group errgroup.Group
+		group.SetLimit(together)
+		found := make([][]session.Info, len(out.Lookups))
+		for i, q := range out.Lookups {
+			group.Go(func() (err error) {
+				found[i], err = e.find(ctx, q)
+				return err
+			})
+		}
+		err := group.Wait()
+		cancel()
+		if out.Lookups = out.Lookups[:0]; err != nil {
+			e.warn("the slice timers could not look up sessions", err)
+			return slice.Errorf(slice.Unavailable, "the UE's N4 sessions cannot be read now, and nothing was changed: %v", err)
+		}
+		for _, sessions := range found {
+			for i := range sessions {
+				e.machine.Found(&sessions[i].Identity)
+			}
+		}
+	}
+	return nil
+}
+
+// find returns the sessions that match, up to about a page of them.
+func (e *Engine) find(ctx context.Context, q session.Query) (found []session.Info, err error) {
+	for {
+		page, err := e.parts.Plane.Sessions(ctx, q)
+		found, q.From = append(found, page.Sessions...), page.Next
+		if err != nil || page.Next == 0 || len(found) >= session.MaxPage {
+			return found, err
+		}
+	}
+}

@@ -1,0 +1,241 @@
+package slice
+
+import (
+	"cmp"
+	"iter"
+	"net/netip"
+	"slices"
+	"strconv"
+
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+// anonymousName cannot be a SUPI, which has no control characters.
+func anonymousName(ref session.Ref) string { return "\x00" + strconv.FormatUint(uint64(ref), 16) }
+
+// network returns what identifies a UE's address: all of IPv4, and the /64 of IPv6.
+func network(a netip.Addr) netip.Addr {
+	if a.Is6() {
+		return netip.PrefixFrom(a, 64).Masked().Addr()
+	}
+	return a
+}
+
+func newLeg(id *session.Identity) leg {
+	return leg{
+		ref: id.Ref, slice: id.SNSSAI, emergency: id.Emergency,
+		accesses:  cmp.Or(accessOf(id.Accesses...), accessOf(sbi.Access3GPP)),
+		anonymous: validateIdentity("supi", id.SUPI) != nil,
+		dnn:       cmp.Or(id.DNN, sbi.CanonicalDNN(id.NetworkInstance)),
+		v4:        id.UEAddress, v6: network(id.UEPrefix.Addr()),
+		upf: id.UPF, smf: id.SMF, upSEID: id.UPSEID, cpSEID: id.CPSEID,
+	}
+}
+
+// matches reports whether l could be s, given that no SUPI says otherwise. Two
+// of SUPI, address and DNN must agree, and nothing that both know may differ.
+func (l *leg) matches(s *pdu) bool {
+	address := l.v4
+	if s.address.Is6() {
+		address = l.v6
+	}
+	hasAddress, hasDNN := address.IsValid() && s.address.IsValid(), l.dnn != "" && s.dnn != ""
+	switch {
+	case l.ended, !l.slice.IsZero() && l.slice != s.slice, hasDNN && l.dnn != s.dnn, hasAddress && address != network(s.address):
+		return false
+	case l.anonymous:
+		return hasAddress && hasDNN
+	}
+	return hasAddress || hasDNN
+}
+
+// only returns the one element that matches, or nil.
+func only[T any](list []T, match func(*T) bool) (found *T) {
+	for i := range list {
+		if match(&list[i]) {
+			if found != nil {
+				return nil
+			}
+			found = &list[i]
+		}
+	}
+	return found
+}
+
+// legOf and sessionOf join a session and a leg if neither matches another.
+// Joins are not stored, so one comes apart as soon as it is in doubt.
+func (u *ue) legOf(s *pdu) *leg {
+	l := only(u.legs, func(l *leg) bool { return l.matches(s) })
+	if l == nil || only(u.sessions, l.matches) == nil {
+		return nil
+	}
+	return l
+}
+
+func (u *ue) sessionOf(l *leg) *pdu {
+	if s := only(u.sessions, l.matches); s != nil && u.legOf(s) == l {
+		return s
+	}
+	return nil
+}
+
+// alone reports whether l is a session that only N4 tells of.
+func (u *ue) alone(l *leg) bool { return !l.ended && u.sessionOf(l) == nil }
+
+// emergency reports whether l is, or could be, an emergency session.
+func (u *ue) emergency(l *leg) bool {
+	return l.emergency || slices.ContainsFunc(u.sessions, func(s pdu) bool { return s.emergency && l.matches(&s) })
+}
+
+// uses yields each session on a slice once, as the API and N4 know it. One of
+// the two may be nil.
+func (u *ue) uses(id sbi.SNSSAI) iter.Seq2[*pdu, *leg] {
+	return func(yield func(*pdu, *leg) bool) {
+		for i := range u.sessions {
+			if s := &u.sessions[i]; s.slice == id && !yield(s, u.legOf(s)) {
+				return
+			}
+		}
+		for i := range u.legs {
+			if l := &u.legs[i]; l.slice == id && u.alone(l) && !yield(nil, l) {
+				return
+			}
+		}
+	}
+}
+
+// matters reports whether a leg is worth holding.
+func (m *Machine) matters(u *ue, l *leg) bool {
+	if u.anonymous() {
+		return m.slice(l.slice).calendar != nil
+	}
+	// A leg on an unknown slice could be what keeps a known one in use.
+	return u.followed() || m.slice(l.slice).tracks() || l.slice.IsZero() && len(u.members) > 0
+}
+
+// lookFor asks for the N4 sessions that matter to u and did not to its predecessor.
+func (m *Machine) lookFor(old, u *ue) {
+	if !u.anonymous() && (u.followed() && !old.followed() || len(old.legs) == MaxSessions && len(u.legs) < MaxSessions) {
+		m.Out.Lookups = append(m.Out.Lookups, session.Query{SUPI: u.supi()})
+	}
+	for i := range u.sessions {
+		s := &u.sessions[i]
+		was := valueOf(old.session(s.id))
+		if s.address.IsValid() && (s.address != was.address || s.dnn != was.dnn || s.slice != was.slice) {
+			m.Out.Lookups = append(m.Out.Lookups, session.Query{UEAddress: s.address})
+		}
+	}
+}
+
+// Found takes a session that a lookup or a scan has turned up.
+func (m *Machine) Found(id *session.Identity) { m.place(id, false) }
+
+// Observe follows one change on N4.
+func (m *Machine) Observe(c *session.Change) {
+	if c.Kind == session.Established || c.Kind == session.Modified {
+		m.place(&c.Identity, c.Kind == session.Established)
+		return
+	}
+	_, record := m.ues.find(cmp.Or(m.holder(c.Ref), string(c.SUPI)))
+	if record == "" {
+		return
+	}
+	u := m.openRecord("", record)
+	l := u.leg(c.Ref)
+	if l == nil {
+		return
+	}
+	s := u.sessionOf(l)
+	if c.Kind == session.Idle {
+		// An SMF that set the timer itself has its report, and decides what follows.
+		if s != nil && c.Releasable && c.TimerSource != session.TimerFromSMF && !u.emergency(l) {
+			m.requestRelease(u, s, l, sbi.CauseSliceInactivity)
+		}
+		return
+	}
+	id, accesses := l.slice, l.accesses
+	if s != nil {
+		id, accesses = s.slice, s.accesses
+		u.endSessions(func(other *pdu) bool { return other.id == s.id })
+	}
+	if e := u.find(id); e != nil && c.WasIdle {
+		e.wentIdle = accesses
+	}
+	m.dropLeg(u, c.Ref)
+}
+
+func (m *Machine) dropLeg(u *ue, ref session.Ref) {
+	u.legs = slices.DeleteFunc(u.legs, func(l leg) bool { return l.ref == ref })
+	m.save(u)
+}
+
+// place puts a session with the UE that it belongs to, if it matters there.
+func (m *Machine) place(id *session.Identity, established bool) {
+	fresh, name := newLeg(id), string(id.SUPI)
+	if fresh.anonymous {
+		name = m.claimant(&fresh)
+	}
+	if holder := m.holder(id.Ref); holder != "" && holder != cmp.Or(name, anonymousName(id.Ref)) {
+		u := m.open(holder)
+		if u.leg(id.Ref).ended {
+			return
+		}
+		m.dropLeg(u, id.Ref)
+	}
+	if name == "" {
+		if m.slice(id.SNSSAI).calendar == nil && m.holder(id.Ref) == "" {
+			return
+		}
+		name = anonymousName(id.Ref)
+	}
+	_, record := m.ues.find(name)
+	if record == "" && !m.slice(id.SNSSAI).tracks() {
+		return
+	}
+	u := m.openRecord(name, record)
+	switch l := u.leg(id.Ref); {
+	case l != nil:
+		fresh.ended, fresh.due = l.ended, l.due
+		*l = fresh
+	case len(u.legs) < MaxSessions:
+		u.legs = append(u.legs, fresh)
+	}
+	// The core has just let the UE onto the slice, whatever the AMF last told us.
+	if l := u.leg(id.Ref); established && l != nil && !l.slice.IsZero() && u.alone(l) {
+		if e := u.member(l.slice); m.availability(e).open {
+			e.allowed |= l.accesses & u.registered
+		}
+	}
+	m.save(u)
+}
+
+// holder returns the name of the UE that holds a session with no SUPI, or "".
+func (m *Machine) holder(ref session.Ref) string {
+	for s := range m.ues.candidates(m.ues.refKey(ref)) {
+		if u := m.load(&m.other, "", *m.ues.record(s)); len(m.liveLegs(u)) > 0 && u.leg(ref) != nil {
+			return u.name
+		}
+	}
+	return ""
+}
+
+// claimant returns the name of the one UE that has a session like l, or "".
+func (m *Machine) claimant(l *leg) (name string) {
+	for _, address := range [...]netip.Addr{l.v4, l.v6} {
+		if !address.IsValid() {
+			continue
+		}
+		for s := range m.ues.candidates(m.ues.addressKey(address)) {
+			u := m.load(&m.other, "", *m.ues.record(s))
+			if u.name == name || !slices.ContainsFunc(u.sessions, func(s pdu) bool { return l.matches(&s) }) {
+				continue
+			}
+			if name != "" {
+				return ""
+			}
+			name = u.name
+		}
+	}
+	return name
+}

@@ -1,0 +1,338 @@
+package slice
+
+import (
+	"slices"
+
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/sbi"
+)
+
+var errUnknownUE = Errorf(NotFound, "no UE has this SUPI: PUT /v1/ues/{supi} first")
+
+// openKnown is open for a UE that must exist.
+func (m *Machine) openKnown(supi sbi.SUPI) (*ue, error) {
+	if err := invalid(validateIdentity("supi", supi)); err != nil {
+		return nil, err
+	}
+	u := m.open(string(supi))
+	if !u.visible() {
+		return nil, errUnknownUE
+	}
+	return u, nil
+}
+
+// PutUE replaces what the AMF has said of a UE. Timers that still apply run on.
+// A slice that is closed or revoked does not become allowed.
+func (m *Machine) PutUE(supi sbi.SUPI, in *UE) error {
+	if err := invalid(validateIdentity("supi", supi), in.validate()); err != nil {
+		return err
+	}
+	u := m.open(string(supi))
+	u.declare(in)
+	m.save(u)
+	return nil
+}
+
+// Sync is DeleteUE and PutUE for many UEs, and replaces their sessions too.
+func (m *Machine) Sync(b *Batch) error {
+	if err := b.Validate(); err != nil {
+		return err
+	}
+	for _, supi := range b.Delete {
+		m.forget(m.open(string(supi)))
+	}
+	for i := range b.UEs {
+		in := &b.UEs[i]
+		u := m.open(string(in.SUPI))
+		u.declare(&in.UE)
+		u.endSessions(func(s *pdu) bool {
+			return !slices.ContainsFunc(in.Sessions, func(n NumberedSession) bool { return n.ID == s.id })
+		})
+		for i := range in.Sessions {
+			u.putSession(in.Sessions[i].ID, &in.Sessions[i].Session)
+		}
+		m.save(u)
+	}
+	return nil
+}
+
+func (u *ue) declare(in *UE) {
+	u.declared, u.gpsi, u.roaming = true, in.GPSI, in.Roaming
+	u.supportsUsage, u.supportsValidity = in.SupportsUsageControl, in.SupportsValidity
+	u.hasConfigured = in.ConfiguredNSSAI != nil
+	for i := range u.members {
+		e := &u.members[i]
+		e.configured, e.isDefault, e.home, e.own = false, false, sbi.SNSSAI{}, ""
+	}
+	for _, id := range in.ConfiguredNSSAI {
+		u.member(id).configured = true
+	}
+	for _, id := range in.DefaultNSSAI {
+		u.member(id).isDefault = true
+	}
+	for _, mapping := range in.MappingOfNSSAI {
+		u.member(mapping.Serving).home = mapping.Home
+	}
+	for _, own := range in.Slices {
+		u.member(own.SNSSAI).own = toJSON(termsInForce(in.Slices, own.SNSSAI))
+	}
+	u.register(in.Accesses)
+}
+
+// termsInForce merges what the sources say of one slice.
+func termsInForce(all []OwnTerms, id sbi.SNSSAI) (terms Terms) {
+	for rank := range sources {
+		for _, own := range all {
+			if own.SNSSAI == id && own.Source.rank() == rank {
+				terms = own.over(terms)
+			}
+		}
+	}
+	return terms
+}
+
+func (u *ue) register(accesses map[sbi.AccessType]sbi.Access) {
+	was := u.registered
+	u.registered, u.idle = 0, 0
+	for t, a := range accesses {
+		if u.registered |= accessOf(t); a.CMState == sbi.Idle {
+			u.idle |= accessOf(t)
+		}
+	}
+	if was|u.registered == 0 {
+		return // N4 goes on deciding what is allowed
+	}
+	u.leave(was &^ u.registered)
+	for i := range u.members {
+		// The AMF has dropped a closed slice from its lists, but it is still to come back.
+		if e := &u.members[i]; e.closed {
+			e.allowed &= u.registered
+		} else {
+			e.allowed = 0
+		}
+	}
+	for _, t := range accessTypes {
+		on := accessOf(t)
+		for _, id := range accesses[t].PartiallyAllowedNSSAI {
+			e := u.member(id)
+			e.allowed, e.partial = e.allowed|on, e.partial|on
+		}
+		for _, id := range accesses[t].AllowedNSSAI {
+			e := u.member(id)
+			e.allowed, e.partial = e.allowed|on, e.partial&^on
+		}
+	}
+}
+
+// leave ends the sessions that have no access but these.
+func (u *ue) leave(accesses accessSet) {
+	for i := range u.legs {
+		if l := &u.legs[i]; l.accesses&^accesses == 0 && u.alone(l) {
+			l.ended = true
+		}
+	}
+	u.endSessions(func(s *pdu) bool { return s.accesses&^accesses == 0 })
+	for i := range u.sessions {
+		u.sessions[i].accesses &^= accesses
+	}
+}
+
+// endSessions ends the API's sessions that match, and their legs.
+func (u *ue) endSessions(match func(*pdu) bool) {
+	for i := range u.sessions {
+		if s := &u.sessions[i]; match(s) {
+			if l := u.legOf(s); l != nil {
+				l.ended = true
+			}
+		}
+	}
+	u.sessions = slices.DeleteFunc(u.sessions, func(s pdu) bool { return match(&s) })
+}
+
+// DeleteUE forgets a UE, with its timers and revocations.
+func (m *Machine) DeleteUE(supi sbi.SUPI) error {
+	u, err := m.openKnown(supi)
+	if err == nil {
+		m.forget(u)
+	}
+	return err
+}
+
+func (m *Machine) forget(u *ue) {
+	u.leave(allAccesses)
+	*u = ue{name: u.name, legs: u.legs, generation: u.generation}
+	m.save(u)
+}
+
+// PutSession adds or changes a session. A new one needs its slice allowed on
+// its accesses, unless it is for an emergency.
+func (m *Machine) PutSession(supi sbi.SUPI, id sbi.PDUSessionID, in *Session) error {
+	if err := invalid(in.validate()); err != nil {
+		return err
+	}
+	u, err := m.openKnown(supi)
+	if err != nil {
+		return err
+	}
+	mark := m.Out.Mark()
+	m.settle(u) // a sweep may not have come to it yet
+	if err := u.admit(id, in); err != nil {
+		m.Out.truncate(mark)
+		return err
+	}
+	u.putSession(id, in)
+	m.save(u)
+	return nil
+}
+
+func (u *ue) admit(id sbi.PDUSessionID, in *Session) error {
+	on := accessOf(in.AccessTypes...)
+	needed := on
+	switch s := u.session(id); {
+	case s == nil && len(u.sessions) == MaxSessions:
+		return Errorf(Invalid, "the UE has %d sessions already: delete one first", MaxSessions)
+	case s != nil && s.slice == in.SNSSAI:
+		needed &^= s.accesses
+	}
+	e := valueOf(u.find(in.SNSSAI))
+	if in.Emergency || e.usable()&needed == needed {
+		return nil
+	}
+	why := "is not in the UE's allowed NSSAI on this access"
+	switch {
+	case e.revoked:
+		why = "has been revoked for the UE"
+	case e.closed:
+		why = "is outside its validity time"
+	}
+	return &Error{
+		Kind:         NotAllowed,
+		Detail:       "slice " + in.SNSSAI.String() + " " + why + ": reject the session, and give the UE its allowed NSSAI",
+		AllowedNSSAI: u.allows(on),
+	}
+}
+
+func (u *ue) putSession(id sbi.PDUSessionID, in *Session) {
+	s := u.session(id)
+	if s == nil {
+		u.sessions = append(u.sessions, pdu{})
+		s = &u.sessions[len(u.sessions)-1]
+	}
+	if s.slice != in.SNSSAI || s.contextURI != in.ContextURI {
+		s.due = "" // what was requested concerned another session, or could not be sent
+	}
+	*s = pdu{
+		id: id, slice: in.SNSSAI, accesses: accessOf(in.AccessTypes...), emergency: in.Emergency,
+		dnn: sbi.CanonicalDNN(in.DNN), address: in.UEAddress.Unmap().WithZone(""),
+		contextURI: in.ContextURI, statusURI: in.StatusURI, due: s.due,
+	}
+}
+
+// DeleteSession ends a session. Only sbi.CauseSliceInactivity makes a difference.
+func (m *Machine) DeleteSession(supi sbi.SUPI, id sbi.PDUSessionID, cause sbi.Cause) error {
+	u, err := m.openKnown(supi)
+	if err != nil {
+		return err
+	}
+	s := u.session(id)
+	if s == nil {
+		return Errorf(NotFound, "the UE has no session %d: it may have ended on N4 already", id)
+	}
+	if cause == sbi.CauseSliceInactivity {
+		u.member(s.slice).wentIdle = s.accesses
+	}
+	u.endSessions(func(s *pdu) bool { return s.id == id })
+	m.save(u)
+	return nil
+}
+
+// Revoke moves a slice to the rejected NSSAI of the UE with the SUPI, known or
+// not, or else of each UE with the GPSI. A repeat changes nothing.
+func (m *Machine) Revoke(r Revocation) error {
+	names, err := m.revokees(r)
+	if err != nil {
+		return err
+	}
+	mark := m.Out.Mark()
+	for _, name := range names {
+		u := m.open(name)
+		e := u.member(r.SNSSAI)
+		if e.revoked {
+			continue
+		}
+		if u.revocations() == maxRevocations {
+			m.Undo(mark)
+			return Errorf(Invalid, "the UE has %d revoked slices already: authorise one again first", maxRevocations)
+		}
+		grace := valueOf(m.slice(e.id).RevocationGrace)
+		if e.revoked = true; grace > 0 {
+			e.graceEnds = m.now.Steady + grace.Duration()
+		}
+		u.notes = append(u.notes, note{
+			kind: event.SliceRevoked, slice: e.id, lost: e.usable(), need: needNow,
+			fields: event.Slice{RejectCause: event.RejectedNSSAA, GracePeriod: uint32(grace)},
+		})
+		m.save(u)
+	}
+	return nil
+}
+
+func (m *Machine) revokees(r Revocation) (names []string, err error) {
+	if r.SUPI != "" {
+		return []string{string(r.SUPI)}, invalid(validateSNSSAI(r.SNSSAI), validateIdentity("supi", r.SUPI))
+	}
+	if err := invalid(validateSNSSAI(r.SNSSAI), validateIdentity("gpsi or the supi", r.GPSI)); err != nil {
+		return nil, err
+	}
+	for s := range m.ues.candidates(m.ues.textKey(string(r.GPSI))) {
+		if u := m.load(&m.other, "", *m.ues.record(s)); u.gpsi == r.GPSI {
+			names = append(names, u.name)
+		}
+	}
+	if len(names) == 0 {
+		return nil, Errorf(NotFound, "no UE has this GPSI: give the supi too, or put the UE with its gpsi first")
+	}
+	return names, nil
+}
+
+// Authorize takes a slice out of the UE's rejected NSSAI, and calls off the
+// releases that have not happened. The UE must ask for the slice again.
+func (m *Machine) Authorize(supi sbi.SUPI, id sbi.SNSSAI) error {
+	u, err := m.openKnown(supi)
+	if err != nil {
+		return err
+	}
+	e := u.find(id)
+	if e == nil || !e.revoked {
+		return Errorf(NotFound, "slice %s is not revoked for the UE", id)
+	}
+	e.revoked, e.graceEnds = false, 0
+	u.notes = append(u.notes, updateNote(id, event.ReasonAuthorized, needUpdate))
+	m.save(u)
+	return nil
+}
+
+// Pending returns r as it stands now, and false if it is no longer due. For
+// inactivity, the stamps are still to be asked.
+func (m *Machine) Pending(r Release) (Release, bool) {
+	u := m.open(string(r.SUPI))
+	defer m.Out.truncate(m.Out.Mark())
+	m.settle(u)
+	s := u.session(r.ID)
+	if s == nil || s.contextURI != r.ContextURI || s.emergency {
+		return r, false
+	}
+	r.Procedure = m.procedure(u, s, r.Cause)
+	if r.Cause == sbi.CauseSliceInactivity {
+		l := u.legOf(s)
+		return r, l != nil && l.ref == r.Ref
+	}
+	return r, s.due == r.Cause
+}
+
+// Released ends the session that r concerned, if it is still there.
+func (m *Machine) Released(r Release) {
+	if s := m.open(string(r.SUPI)).session(r.ID); s != nil && s.contextURI == r.ContextURI {
+		_ = m.DeleteSession(r.SUPI, r.ID, r.Cause) // it has just been found
+	}
+}
