@@ -51,6 +51,9 @@ type Config struct {
 	NATS    NATS    `restart:"true"`
 }
 
+// Validate checks what concerns several slices at once.
+func (c *Config) Validate() error { return c.Slices.Validate() }
+
 // Reports paces the PFCP requests to each SMF.
 type Reports struct {
 	// Rate is in requests a second.

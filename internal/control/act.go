@@ -2,6 +2,7 @@ package control
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strconv"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // planeBatch is the most that one call gives the session loop to do.
@@ -56,7 +58,14 @@ func (e *Engine) act() {
 		}
 		if e.decisions[ev.Type]++; sending && conf.PFCP.NodeReports && kind != 0 {
 			report := session.SliceReport{EnterpriseID: conf.PFCP.EnterpriseID, Kind: kind, SNSSAI: ev.SNSSAI, SUPI: ev.SUPI, Access: ev.AccessType}
-			sending = e.tellPlane("send a Node Report", func(ctx context.Context) error { return plane.ReportNode(ctx, report) })
+			sending = e.tellPlane("send a Node Report", func(ctx context.Context) error {
+				err := plane.ReportNode(ctx, report)
+				if errors.Is(err, pfcp.ErrBacklog) { // the other SMFs have it, and get the next
+					e.warn("an SMF is too far behind, and misses Node Reports", err)
+					return nil
+				}
+				return err
+			})
 		}
 	}
 }

@@ -131,6 +131,7 @@ func (e *Engine) start(ctx context.Context) error {
 func (e *Engine) Close() error {
 	e.stop()
 	<-e.done
+	e.askers.Wait()
 	return e.failure
 }
 

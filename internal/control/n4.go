@@ -2,11 +2,14 @@ package control
 
 import (
 	"context"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
 )
@@ -23,13 +26,17 @@ const (
 type follower struct {
 	cursor   session.Cursor // of the scan
 	nextPage time.Duration
-	// probe says that all N4 changes up to a time have numbers up to a Seq.
-	probe struct {
-		pending bool
-		at      time.Duration
-		seq     uint64
-	}
-	dropped uint64
+	dropped  uint64
+
+	asking  bool // for a barrier
+	askers  sync.WaitGroup
+	barrier atomic.Pointer[barrier]
+}
+
+// A barrier says that the N4 changes up to a time have numbers up to a Seq.
+type barrier struct {
+	at  time.Duration
+	seq uint64
 }
 
 // Consume applies N4 changes, and returns once their events and effects are
@@ -52,8 +59,8 @@ func (e *Engine) consume(c *session.Change) {
 		e.parts.Log.Warn("some N4 changes never reached the store, so the slice timers read all sessions again", "missed", c.Seq-e.meta.Seq-1)
 		e.meta.Generation = slice.Generation{Number: e.meta.Generation.Number + 1, Unseen: true}
 		e.machine.SetGeneration(e.meta.Generation)
-		out.Scan = true
-		e.holdBack()
+		out.Scan, e.now.Seen = true, 0
+		e.machine.SetTime(e.now)
 	}
 	e.meta.Seq = c.Seq
 	switch ev, ok := event.FromChange(c); {
@@ -70,16 +77,15 @@ func (e *Engine) consume(c *session.Change) {
 // up to t, a reading of time.Now in this process. It does not block.
 func (e *Engine) SetHorizon(t time.Time) {
 	e.horizon.Store(&t)
+	e.nudge()
+}
+
+// nudge brings on a turn.
+func (e *Engine) nudge() {
 	select {
 	case e.wake <- struct{}{}:
 	default:
 	}
-}
-
-// holdBack makes all deregistrations wait anew.
-func (e *Engine) holdBack() {
-	e.now.Seen, e.probe.pending = 0, false
-	e.machine.SetTime(e.now)
 }
 
 // followN4 fetches the sessions that the machine lacks, and tells it how far it
@@ -95,29 +101,37 @@ func (e *Engine) followN4() {
 	if e.meta.Scanning || out.Scan {
 		return
 	}
-	if e.parts.Held {
-		if t := e.horizon.Load(); t != nil {
-			e.now.Seen = max(e.now.Seen, e.now.Steady-time.Since(*t))
-		}
-	} else {
+	if !e.parts.Held {
 		e.askHorizon()
+	} else if t := e.horizon.Load(); t != nil {
+		e.now.Seen = max(e.now.Seen, e.now.Steady-time.Since(*t))
+		e.machine.SetTime(e.now)
 	}
-	e.machine.SetTime(e.now)
 }
 
 // askHorizon finds out how far the changes go, if a deregistration waits for that.
+// The Plane's answer may wait for Consume, so another goroutine asks.
 func (e *Engine) askHorizon() {
-	p := &e.probe
-	if !p.pending && e.machine.Waiting() {
-		p.pending = e.tellPlane("ask how far N4 has been followed", func(ctx context.Context) error {
-			page, err := e.parts.Plane.Sessions(ctx, session.Query{Ref: 1})
-			p.at, p.seq = e.now.Steady, page.Seq
+	if b := e.barrier.Load(); b != nil && b.seq <= e.meta.Seq {
+		e.now.Seen, e.asking = max(e.now.Seen, b.at), false
+		e.barrier.Store(nil)
+		e.machine.SetTime(e.now)
+	}
+	if e.asking || !e.machine.Waiting() {
+		return
+	}
+	e.asking = true
+	b := &barrier{at: e.now.Steady}
+	e.askers.Go(func() {
+		ask := func() (err error) {
+			b.seq, err = e.parts.Plane.Barrier(e.ctx)
 			return err
-		})
-	}
-	if p.pending && p.seq <= e.meta.Seq {
-		e.now.Seen, p.pending = p.at, false
-	}
+		}
+		if retry.Until(e.ctx, planeTimeout, ask, func(err error) { e.warn("the slice timers could not ask how far N4 has been followed", err) }) {
+			e.barrier.Store(b)
+			e.nudge()
+		}
+	})
 }
 
 // scan reads one page of the session table. A page is never older than the
