@@ -126,6 +126,12 @@ type NATS struct {
 	URL             string `format:"nats"`
 	CredentialsFile string
 	TLS             ClientTLS
+	// Name begins the fleet's subjects and streams. Empty means "idlewheel".
+	Name string
+	// Partitions and Replicas take effect when the streams are created. Zero
+	// means 16 partitions, and 3 replicas on a cluster.
+	Partitions int `min:"1" max:"1024"`
+	Replicas   int `min:"1" max:"5"`
 }
 
 // Default returns the settings that hold with no file and no flags. They give

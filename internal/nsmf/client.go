@@ -16,8 +16,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/sbi"
@@ -53,10 +51,9 @@ func (e *statusError) transient() bool {
 		e.code >= http.StatusInternalServerError && e.code != http.StatusNotImplemented
 }
 
-// client makes single calls under one configuration.
+// client makes single calls.
 type client struct {
 	hosts     map[string]bool // canonical names, alone or with a port
-	rate      rate.Limit
 	transport *http.Transport
 }
 
@@ -69,7 +66,7 @@ func newClient(conf config.Nsmf) (*client, error) {
 	var protocols http.Protocols
 	protocols.SetHTTP2(true)
 	protocols.SetUnencryptedHTTP2(true)
-	c := &client{hosts: map[string]bool{}, rate: rate.Limit(conf.Rate), transport: &http.Transport{
+	c := &client{hosts: map[string]bool{}, transport: &http.Transport{
 		Protocols:           &protocols,
 		TLSClientConfig:     tlsConf,
 		DialContext:         (&net.Dialer{Timeout: dialTimeout}).DialContext,

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net/url"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -81,7 +80,8 @@ type queue struct {
 // Releaser runs jobs. Each host has its own queue and pace, so one that is
 // down holds up no other. It is safe for concurrent use.
 type Releaser struct {
-	client   atomic.Pointer[client]
+	client   *client
+	rate     rate.Limit
 	log      *slog.Logger
 	complain rate.Sometimes
 	outcomes *prometheus.CounterVec
@@ -103,6 +103,8 @@ func New(conf config.Nsmf, log *slog.Logger, registry prometheus.Registerer) (*R
 	}
 	with := promauto.With(registry)
 	r := &Releaser{
+		client:   c,
+		rate:     rate.Limit(conf.Rate),
 		log:      log,
 		complain: rate.Sometimes{Interval: 10 * time.Second},
 		queues:   map[string]*queue{},
@@ -120,23 +122,7 @@ func New(conf config.Nsmf, log *slog.Logger, registry prometheus.Registerer) (*R
 		r.outcomes.WithLabelValues(string(outcome))
 	}
 	r.ctx, r.stop = context.WithCancel(context.Background())
-	r.client.Store(c)
 	return r, nil
-}
-
-// Reload applies new settings, to waiting jobs too. On an error the old ones stay.
-func (r *Releaser) Reload(conf config.Nsmf) error {
-	c, err := newClient(conf)
-	if err != nil {
-		return err
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.client.Swap(c).transport.CloseIdleConnections()
-	for _, q := range r.queues {
-		q.pace.SetLimit(c.rate)
-	}
-	return nil
 }
 
 // Close abandons the jobs, and waits for their functions to return.
@@ -145,12 +131,12 @@ func (r *Releaser) Close() {
 	r.stop()
 	r.mu.Unlock()
 	r.workers.Wait()
-	r.client.Load().transport.CloseIdleConnections()
+	r.client.transport.CloseIdleConnections()
 }
 
 // Allows returns why a URI may not be called, or nil.
 func (r *Releaser) Allows(uri string) error {
-	_, err := r.client.Load().resolve(uri)
+	_, err := r.client.resolve(uri)
 	return err
 }
 
@@ -168,9 +154,8 @@ func (t *task) uri() string {
 }
 
 func (r *Releaser) enqueue(t *task) {
-	c := r.client.Load()
 	var host string // URIs that may not be called share a queue, and fail in their turn
-	if target, err := c.resolve(t.uri()); err == nil {
+	if target, err := r.client.resolve(t.uri()); err == nil {
 		host = hostPort(target)
 	}
 	r.mu.Lock()
@@ -180,7 +165,7 @@ func (r *Releaser) enqueue(t *task) {
 	}
 	q := r.queues[host]
 	if q == nil {
-		q = &queue{pace: rate.NewLimiter(c.rate, 1)}
+		q = &queue{pace: rate.NewLimiter(r.rate, 1)}
 		r.queues[host] = q
 	}
 	q.tasks = append(q.tasks, t)
@@ -225,11 +210,10 @@ func (r *Releaser) work(q *queue) {
 }
 
 func (r *Releaser) attempt(t *task) error {
-	c := r.client.Load()
 	if t.Released {
-		return c.notify(r.ctx, t.StatusURI, t.Cause)
+		return r.client.notify(r.ctx, t.StatusURI, t.Cause)
 	}
-	return c.release(r.ctx, t.ContextURI, t.Cause, t.Due)
+	return r.client.release(r.ctx, t.ContextURI, t.Cause, t.Due)
 }
 
 // settle takes a task to its next step after an attempt.
