@@ -186,7 +186,7 @@ func timerCases(b *testing.B, prefix string, f func(b *testing.B, impl timerImpl
 
 // BenchmarkTimers reports the CPU time for one timer, among n that are pending
 // and in random order. An iteration is one timer, but work is done and metered
-// in whole rounds.
+// in whole rounds, and on n timers at least.
 func BenchmarkTimers(b *testing.B) {
 	for _, workload := range timerWorkloads {
 		timerCases(b, "op="+workload.op+"/", func(b *testing.B, impl timerImpl, n int) {
@@ -199,6 +199,10 @@ func BenchmarkTimers(b *testing.B) {
 				if done >= m.timers {
 					workload.round(l, &m)
 				}
+			}
+			// Fewer would miss the collections and cascades that come now and then.
+			for m.timers < n && !testing.Short() {
+				workload.round(l, &m)
 			}
 			b.ReportMetric(float64(m.cpu)/float64(m.timers), "ns/op")
 		})
