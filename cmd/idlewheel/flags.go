@@ -51,6 +51,10 @@ func addSubscriberFilters(cmd *cobra.Command, supi *sbi.SUPI, slice *sbi.SNSSAI)
 		*supi = sbi.SUPI(value)
 		return nil
 	})
+	addSliceFilter(cmd, slice)
+}
+
+func addSliceFilter(cmd *cobra.Command, slice *sbi.SNSSAI) {
 	cmd.Flags().Func("slice", "only this `S-NSSAI`, as in 1 or 1-00000a", func(value string) (err error) {
 		*slice, err = sbi.ParseSNSSAI(value)
 		return err

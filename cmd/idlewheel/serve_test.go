@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"os"
 	"strings"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
@@ -35,11 +38,14 @@ type listPlane struct {
 	stats session.Stats
 }
 
-func (p *listPlane) Stats(context.Context) (session.Stats, error) { return p.stats, nil }
+func (*listPlane) Epoch() session.Epoch                                   { return 1 }
+func (*listPlane) Barrier(context.Context) (uint64, error)                { return 0, nil }
+func (*listPlane) SetTimers(context.Context, ...session.TimerValue) error { return nil }
+func (p *listPlane) Stats(context.Context) (session.Stats, error)         { return p.stats, nil }
 
 func (p *listPlane) Sessions(_ context.Context, q session.Query) (session.Page, error) {
 	var page session.Page
-	end := min(int(q.From)+q.Limit, p.count)
+	end := min(int(q.From)+cmp.Or(q.Limit, session.MaxPage), p.count)
 	for i := int(q.From); i < end; i++ {
 		s := p.at(i)
 		if is(q.SUPI, s.SUPI) && is(q.UEAddress, s.UEAddress) && is(q.SNSSAI, s.SNSSAI) && is(q.DNN, s.DNN) && is(q.State, s.State) && s.Idle >= q.MinIdle {
@@ -62,7 +68,7 @@ var sampleSMF = netip.MustParseAddr("192.0.2.4")
 func sampleSession(i int) session.Info {
 	return session.Info{
 		Identity: session.Identity{
-			UPF: netip.MustParseAddr("192.0.2.7"), SMF: sampleSMF, UPSEID: pfcp.SEID(i + 1), CPSEID: pfcp.SEID(i + 0x101),
+			Ref: session.Ref(i + 1), UPF: netip.MustParseAddr("192.0.2.7"), SMF: sampleSMF, UPSEID: pfcp.SEID(i + 1), CPSEID: pfcp.SEID(i + 0x101),
 			SUPI: sbi.SUPI(fmt.Sprintf("imsi-99970%010d", i)), SNSSAI: sbi.NewSNSSAI(1, uint32(i%2+9)), DNN: "internet",
 			UEAddress: netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}), Accesses: []sbi.AccessType{sbi.Access3GPP},
 		},
@@ -87,49 +93,63 @@ func troubledPlane() *listPlane {
 	return &listPlane{count: len(sessions), at: func(i int) session.Info { return sessions[i] }, stats: stats}
 }
 
-// servePlane serves the real API in dir, with these events added to its log.
-func servePlane(dir string, plane session.Plane, packets metrics.PacketCounts, events string) (stop func(), err error) {
-	conf := config.Default()
-	conf.StateDir = dir
-	log, err := store.Open(dir, store.Options{Retention: conf.Events})
+// logEvents adds events, one JSON object a line, to the log in dir.
+func logEvents(dir, events string) error {
+	log, err := store.Open(dir, store.Options{Retention: config.Default().Events})
 	if err != nil {
-		return nil, err
+		return err
 	}
+	defer log.Close()
 	var batch store.Batch
 	for line := range strings.Lines(events) {
 		var e event.Event
 		if err := json.Unmarshal([]byte(line), &e); err != nil {
-			return nil, err
+			return err
 		}
 		batch.Emit(&e)
 	}
-	if err := log.Commit(context.Background(), &batch); err != nil {
+	return log.Commit(context.Background(), &batch)
+}
+
+// servePlane serves the real API and slice timers in dir, over a plane.
+func servePlane(dir string, conf *config.Config, plane session.Plane, packets metrics.PacketCounts) (stop func(), err error) {
+	conf.StateDir = dir
+	service, err := control.Open(context.Background(), control.Options{Dir: dir, Config: conf, Plane: plane, Log: slog.New(slog.DiscardHandler)})
+	if err != nil {
 		return nil, err
 	}
 	server := api.NewServer(api.Options{Config: conf})
 	server.MountSessions(plane, func() (metrics.PacketCounts, error) { return packets, nil })
-	api.MountEvents(server, log)
+	service.Mount(server)
 	server.SetReady(true)
-	return func() { server.Close(); log.Close() }, server.Start()
+	return func() { server.Close(); service.Close() }, server.Start()
 }
 
 // stopServer holds each script's running server.
 type stopServer struct{}
 
-// serve is the script command "serve empty|troubled [EVENTS]". It serves the
-// folder "state", in place of the script's earlier server.
+// serve is the script command "serve empty|troubled [EVENTS.json|CONFIG.yaml]".
+// It serves the folder "state", in place of the script's earlier server.
 func serve(ts *testscript.TestScript, _ bool, args []string) {
-	plane, packets, events := &listPlane{}, metrics.PacketCounts{}, ""
+	running, dir := ts.Value(stopServer{}).(*func()), ts.MkAbs("state")
+	(*running)()
+	*running = func() {}
+	ts.Check(os.MkdirAll(dir, 0o700))
+
+	conf, plane, packets := config.Default(), &listPlane{}, metrics.PacketCounts{}
 	if args[0] == "troubled" {
 		plane, packets = troubledPlane(), metrics.PacketCounts{GPDUs: 1234567, Tapped: 12345}
 	}
-	if len(args) > 1 {
-		events = ts.ReadFile(args[1])
+	for _, file := range args[1:] {
+		var err error
+		if strings.HasSuffix(file, ".json") {
+			err = logEvents(dir, ts.ReadFile(file))
+		} else {
+			conf, err = config.Load(ts.MkAbs(file))
+		}
+		ts.Check(err)
 	}
-	running := ts.Value(stopServer{}).(*func())
-	(*running)()
-	ts.Check(os.MkdirAll(ts.MkAbs("state"), 0o700))
-	stop, err := servePlane(ts.MkAbs("state"), plane, packets, events)
+	stop, err := servePlane(dir, conf, plane, packets)
 	ts.Check(err)
 	*running = stop
 }

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"testing"
 
+	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/metrics"
 )
 
@@ -29,7 +30,7 @@ func TestALongListingIsNotHeldInMemory(t *testing.T) {
 	// Held whole, these rows would take over 25 MB.
 	const rows, limit = 80_000, 14 << 20
 	dir := t.TempDir()
-	stop, err := servePlane(dir, &listPlane{count: rows, at: sampleSession}, metrics.PacketCounts{}, "")
+	stop, err := servePlane(dir, config.Default(), &listPlane{count: rows, at: sampleSession}, metrics.PacketCounts{})
 	if err != nil {
 		t.Fatal(err)
 	}

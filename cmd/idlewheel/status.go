@@ -86,6 +86,9 @@ func (p *statusPage) print(s *api.Status) {
 		p.reports(s.Host.SMFs)
 		p.tables(s.Host)
 	}
+	if s.Slices != nil {
+		p.slices(s.Slices)
+	}
 	if len(p.notes) > 0 {
 		p.line("")
 	}
@@ -162,5 +165,25 @@ func (p *statusPage) tables(h *api.HostStatus) {
 	}
 	if h.Packets.Lost > 0 {
 		p.note("N4 datagrams that the ring had no room for: %s. Raise ringSize.", text.Count(h.Packets.Lost))
+	}
+}
+
+func (p *statusPage) slices(s *api.SliceStats) {
+	if s.UEs > 0 {
+		p.table([][]string{{
+			text.Count(s.UEs), text.Count(s.Total.DeregistrationTimers), text.Count(s.Total.PendingReleases), text.Count(s.Total.Revocations),
+		}}, "UES", "DEREGISTRATION TIMERS", "RELEASES DUE", "REVOCATIONS")
+	}
+	if s.DiskFull {
+		p.note("The disk is full: API writes are refused, and slice timers and events wait. Free some space.")
+	}
+	if s.EventsDropped > 0 {
+		p.note("Events dropped while the disk was full: %s.", text.Count(s.EventsDropped))
+	}
+	if s.Held > 0 {
+		p.note("UEs whose deregistration waits until their sessions are known: %s.", text.Count(s.Held))
+	}
+	if s.Pacing {
+		p.note("A change to a slice is still being paced out to its UEs.")
 	}
 }

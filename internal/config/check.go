@@ -8,11 +8,15 @@ import (
 	"net"
 	"net/url"
 	"slices"
+	"sort"
 	"strconv"
 	"strings"
 	"unicode"
 
+	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/text"
 )
 
 // minToken is the length below which a token could be guessed.
@@ -25,6 +29,7 @@ var formats = map[string]func(string) error{
 	"http":      func(s string) error { return checkURL(s, "http", "https") },
 	"nats":      checkNATS,
 	"ring":      checkRing,
+	"event":     checkEventType,
 }
 
 // finish completes and checks a struct that has been filled from n.
@@ -35,6 +40,9 @@ func finish(n *node, v any, path string) *Error {
 		if err = foldNames(v.Policy.Exempt); err != nil {
 			return faultAt(n.get("exempt"), "exempt", err)
 		}
+		return checkSlices(n, v.Slices)
+	case *slice.Pacing:
+		err = slice.Config{Pacing: *v}.Validate()
 	case *session.Rule:
 		err = finishRule(n, &v.Match, "timeout")
 	case *session.SliceRule:
@@ -52,6 +60,23 @@ func finish(n *node, v any, path string) *Error {
 		err = checked.Validate()
 	}
 	return faultAt(n, path, err)
+}
+
+// checkSlices checks what concerns several slices at once, and finds the entry at fault.
+func checkSlices(root *node, all slice.Config) *Error {
+	if err := (slice.Config{DefaultNSSAI: all.DefaultNSSAI}).Validate(); err != nil {
+		return faultAt(root.get("defaultNssai"), "", err)
+	}
+	upTo := func(i int) error { return slice.Config{Slices: all.Slices[:i+1]}.Validate() }
+	first := sort.Search(len(all.Slices), func(i int) bool { return upTo(i) != nil })
+	if first == len(all.Slices) {
+		return nil
+	}
+	entry := root.get("slices")
+	if entry.kind == list {
+		entry = entry.items[first]
+	}
+	return faultAt(entry, "slices", upTo(first))
 }
 
 // finishRule refuses half a rule, which a stray dash makes of a whole one.
@@ -129,8 +154,8 @@ func checkListen(addr string) error {
 }
 
 // checkURL does not repeat the URL, which may hold a password.
-func checkURL(text string, schemes ...string) error {
-	if u, err := url.Parse(text); err != nil || u.Hostname() == "" || !slices.Contains(schemes, u.Scheme) {
+func checkURL(value string, schemes ...string) error {
+	if u, err := url.Parse(value); err != nil || u.Hostname() == "" || !slices.Contains(schemes, u.Scheme) {
 		return fmt.Errorf("expected a URL that begins with %s:// and a host", strings.Join(schemes, ":// or "))
 	}
 	return nil
@@ -148,10 +173,17 @@ func checkNATS(urls string) error {
 	return nil
 }
 
-func checkRing(text string) error {
-	size, err := parseBytes(text)
+func checkEventType(name string) error {
+	if !slices.Contains(event.Types, event.Type(name)) {
+		return fmt.Errorf("unknown event type %.40q: %s", name, text.Suggest(name, event.Types))
+	}
+	return nil
+}
+
+func checkRing(value string) error {
+	size, err := parseBytes(value)
 	if err == nil && bits.OnesCount64(uint64(size)) != 1 {
-		err = fmt.Errorf("%s is not a power of two: the next is %dMiB", text, max(1, uint64(1)<<bits.Len64(uint64(size))>>20))
+		err = fmt.Errorf("%s is not a power of two: the next is %dMiB", value, max(1, uint64(1)<<bits.Len64(uint64(size))>>20))
 	}
 	return err
 }

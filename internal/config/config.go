@@ -6,6 +6,7 @@
 package config
 
 import (
+	"errors"
 	"net/netip"
 	"time"
 
@@ -51,9 +52,6 @@ type Config struct {
 	NATS    NATS    `restart:"true"`
 }
 
-// Validate checks what concerns several slices at once.
-func (c *Config) Validate() error { return c.Slices.Validate() }
-
 // Reports paces the PFCP requests to each SMF.
 type Reports struct {
 	// Rate is in requests a second.
@@ -74,6 +72,14 @@ type PFCP struct {
 	ReportDue bool
 }
 
+// Validate refuses Node Reports that no SMF could tell from another vendor's.
+func (p PFCP) Validate() error {
+	if p.NodeReports && p.EnterpriseID == 0 {
+		return errors.New("nodeReports needs an enterpriseId: give your IANA Private Enterprise Number")
+	}
+	return nil
+}
+
 // Events bounds the event log. Events go when either bound is reached.
 type Events struct {
 	Retention time.Duration `min:"1s"`
@@ -87,7 +93,7 @@ type Webhook struct {
 	Secret     string
 	SecretFile string
 	// Types lists the event types to deliver. None means all.
-	Types []string
+	Types []string `format:"event"`
 	// Rate is in events a second. Zero means the default.
 	Rate int `min:"1"`
 	TLS  ClientTLS

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -19,6 +21,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice"
 )
 
 const sample = `# Zeitüberschreitung
@@ -109,6 +112,8 @@ func TestSpellingsOfOneMeaning(t *testing.T) {
 		{"rules:\n- ueRange: 2001:db8::/48\n  timeout: 5", "rules: [{ueRange: 2001:DB8::1/48, timeout: 5}]"},
 		{"aliases:\n  2001:db8::1: 2001:db8::2", "aliases: {'2001:db8::1': '2001:db8::2'}"},
 		{"webhooks:\n- url: http://[::1]:80/a", "webhooks: [{url: 'http://[::1]:80/a'}]"},
+		{"slices: [{snssai: 1, source: PCF, deregInactTimer: 3600}]", "slices:\n  snssai: 1\n  source: pcf\n  deregInactTimer: 1h"},
+		{"slices: [{snssai: 1, decommissionTime: '2027-03-01T08:00:00Z'}]", "slices:\n- snssai: 1\n  decommissionTime: 2027-03-01 09:00:00+01:00"},
 		{"logLevel: debug", "logLevel: DEBUG"},
 		{rule("1-000001"), rule("{sst: 1, sd: 000001}"), rule("{sst: 01, sd: '000001'}"), rule("{sst: 1, sd: 1}"), rule("{sst: 1, sd: 0x1}")},
 		{rule("1-000010"), rule("{sst: 1, sd: 000010}"), rule("{sst: 1, sd: 0x10}")},
@@ -176,6 +181,13 @@ var refusals = []struct {
 	{"api: {tls: {certFile: a.pem}}", 1, "go together"},
 	{"metrics: {listen: 9805}", 1, "not an address and a port"},
 	{"webhooks:\n- url: example.org/hook", 2, "begins with http://"},
+	{"webhooks:\n- url: http://a\n  types: [session.idel]", 3, "did you mean session.idle?"},
+	{"\npfcp: {nodeReports: on}", 2, "needs an enterpriseId"},
+	{"slices:\n- snssai: 1\n- snssai: 2\n- snssai: {sst: 1}\n- snssai: 3", 4, "listed twice"},
+	{"slices:\n- snssai: 1\n- onDemand: true", 3, "no snssai"},
+	{"slices:\n- snssai: 1\n  sessInactTimer: 1.5s", 3, "whole number of seconds"},
+	{"slices:\n- snssai: 1\n  decommissionTime: 2027-03-01 08:00", 3, "with its offset"},
+	{"timeout: 1\npacing: {order: random}", 2, "connected-first"},
 	{"stateDir: ~/state", 1, "full path"},
 	{"\xd4\xc3\xb2\xa1\x02\x00\x04\x00", 1, "not a text file"},
 }
@@ -234,6 +246,29 @@ func TestAReloadChangesOnlyThePolicy(t *testing.T) {
 	if wantKeys := []string{"interfaces", "maxSessions", "ringSize", "aliases", "reports"}; !slices.Equal(keys, wantKeys) {
 		t.Errorf("kept %v, want %v", keys, wantKeys)
 	}
+}
+
+func TestEachKeyIsDocumented(t *testing.T) {
+	page, err := os.ReadFile("../../docs/configuration.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var check func(v reflect.Value)
+	check = func(v reflect.Value) {
+		for _, f := range fieldsOf(v) {
+			if !regexp.MustCompile("[`.]" + f.key + "[`.[]").Match(page) {
+				t.Errorf("docs/configuration.md does not name %s", f.key)
+			}
+			inner := f.value.Type()
+			if inner.Kind() == reflect.Slice {
+				inner = inner.Elem()
+			}
+			if inner.Kind() == reflect.Struct && inner.PkgPath() != reflect.TypeFor[slice.Config]().PkgPath() { // those have a page of their own
+				check(reflect.New(inner).Elem())
+			}
+		}
+	}
+	check(reflect.ValueOf(Default()).Elem())
 }
 
 func FuzzParse(f *testing.F) {

@@ -8,11 +8,13 @@ import (
 
 // Suggest returns the remedy for a word that is not among valid: the nearest
 // spelling if one is close, and otherwise the whole list.
-func Suggest(word string, valid []string) string {
+func Suggest[T ~string](word string, valid []T) string {
+	names := make([]string, len(valid))
 	folded := fold(word)
 	best, least := "", 1+(len(folded)+2)/3
-	for _, candidate := range valid {
-		other := fold(candidate)
+	for i, candidate := range valid {
+		names[i] = string(candidate)
+		other := fold(names[i])
 		if len(folded) > 4*len(other) {
 			continue
 		}
@@ -21,13 +23,13 @@ func Suggest(word string, valid []string) string {
 			distance = min(distance, 2)
 		}
 		if distance < least {
-			best, least = candidate, distance
+			best, least = names[i], distance
 		}
 	}
 	if best != "" {
 		return "did you mean " + best + "?"
 	}
-	return "expected one of " + strings.Join(valid, ", ")
+	return "expected one of " + strings.Join(names, ", ")
 }
 
 // fold drops what tells snake_case, kebab-case and camelCase apart.
