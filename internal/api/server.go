@@ -7,12 +7,14 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"path"
 	"reflect"
 	"sync"
 	"sync/atomic"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
+	"github.com/danielgtaylor/huma/v2/casing"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
@@ -64,6 +66,7 @@ func NewServer(opts Options) *Server {
 	conf.DocsPath = ""     // that page loads scripts from the internet
 	conf.CreateHooks = nil // no $schema field among 3GPP's
 	conf.RejectUnknownQueryParameters = true
+	conf.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
 	conf.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[sbi.SNSSAI](), reflect.TypeFor[snssai]())
 
 	s := &Server{opts: opts, mux: http.NewServeMux()}
@@ -72,6 +75,18 @@ func NewServer(opts Options) *Server {
 	s.mountHealth(s.mux)
 	s.mountStatus()
 	return s
+}
+
+// schemaName tells the packages' statuses apart: slice.Status is SliceStatus.
+func schemaName(t reflect.Type, hint string) string {
+	name := huma.DefaultSchemaNamer(t, hint)
+	for t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if name == "Status" && t != reflect.TypeFor[Status]() {
+		return casing.Camel(path.Base(t.PkgPath())) + name
+	}
+	return name
 }
 
 // API returns the place to register routes.
