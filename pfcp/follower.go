@@ -53,6 +53,8 @@ type Follower struct {
 	quietUntil time.Duration
 
 	// Scratch, so that nothing is allocated for a message.
+	datagram      Datagram
+	message       msg
 	content       content
 	session, prev Session
 }
@@ -110,22 +112,27 @@ func NewFollower(cfg FollowerConfig) (*Follower, error) {
 }
 
 // Observe takes the next datagram on N4. It skips what it cannot read.
-func (f *Follower) Observe(d Datagram) {
-	for rest := d.Payload; ; {
-		m, after, err := cutMessage(rest)
+func (f *Follower) Observe(datagram Datagram) {
+	f.datagram = datagram
+	for d, m, rest := &f.datagram, &f.message, datagram.Payload; ; {
+		var (
+			after []byte
+			err   error
+		)
+		*m, after, err = cutMessage(rest)
 		f.stats.Messages++
 		switch {
 		case errors.Is(err, errShort):
-			f.cutShort(&d, rest)
+			f.cutShort(d, rest)
 		case err != nil:
 		case d.Origin == Taken:
 			if f.reporter != nil {
-				f.reporter.answered(&d, &m)
+				f.reporter.answered(d, m)
 			}
 		case m.isRequest():
-			err = f.request(&d, &m)
+			err = f.request(d, m)
 		default:
-			err = f.response(&d, &m)
+			err = f.response(d, m)
 		}
 		if err != nil {
 			f.stats.Malformed++
