@@ -1,0 +1,180 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"os"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/host"
+	"github.com/idlewheel/idlewheel/internal/metrics"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/store"
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+// Options is all that Run takes from the outside.
+type Options struct {
+	Config *config.Config
+	// Reload brings new configurations.
+	Reload <-chan *config.Config
+	// Events gets each event as a line of JSON, unless it is nil.
+	Events io.Writer
+	Log    *slog.Logger
+	// Ready is called once the hooks are in place, and Alive about every second
+	// while the loop turns. Either may be nil.
+	Ready, Alive func()
+}
+
+// service consumes the core's changes: the slice service, or a fleet's agent.
+type service interface {
+	Consume(ctx context.Context, changes []session.Change) error
+	Mount(server *api.Server)
+	Reload(conf *config.Config) error
+	Close() error
+}
+
+func openService(ctx context.Context, opts control.Options) (service, error) {
+	return control.Open(ctx, opts)
+}
+
+// Run runs the daemon until ctx ends. The hooks stay in place when it returns,
+// so that the next Run misses nothing.
+func Run(ctx context.Context, opts Options) (err error) {
+	conf := opts.Config
+	if os.Getenv("GOGC") == "" {
+		// The heap is mostly large arrays without pointers. Collecting it is
+		// cheap, and letting garbage grow to its size would double the daemon.
+		defer debug.SetGCPercent(debug.SetGCPercent(15))
+	}
+	closing := func(closer func() error) { err = errors.Join(err, closer()) }
+
+	lock, err := store.Lock(conf.StateDir)
+	if err != nil {
+		return err
+	}
+	defer closing(lock.Close)
+
+	var (
+		s       state
+		started bool
+	)
+	defer closing(func() error { return s.close(started) })
+	if err := s.open(conf); err != nil {
+		return err
+	}
+	var carrier pfcp.Transport
+	if !conf.DryRun {
+		sender, err := host.NewSender()
+		if err != nil {
+			return err
+		}
+		defer closing(sender.Close)
+		carrier = &transport{Probe: s.probe, sender: sender, log: opts.Log, complaints: rate.Sometimes{Interval: time.Minute}}
+	}
+	watcher, err := host.Watch(host.Config{
+		Probe: s.probe, PinDir: s.pinDir, Interfaces: conf.Interfaces, TrustXDP: conf.TrustXDP, Aliases: conf.Aliases, Clsact: conf.Clsact, Log: opts.Log,
+	})
+	if err != nil {
+		return err
+	}
+	defer closing(watcher.Close)
+
+	view, _ := watcher.View()
+	core, err := session.New(session.Config{
+		MaxSessions: conf.MaxSessions, Policy: conf.Policy, Tunnels: s.probe.Tunnels(),
+		Host: view, Losses: s.probe.Tap(), TappedSince: s.probe.Created(),
+		Transport: carrier, Pace: pfcp.Pace(conf.Reports), Memory: s.file, Log: opts.Log,
+	})
+	if err != nil {
+		return s.fileError(err)
+	}
+	s.probe.Tunnels().Sweep()
+	if err := s.resume(); err != nil {
+		return err
+	}
+	return serve(ctx, opts, &s, newLoop(&s, watcher, core), &started)
+}
+
+// serve starts the loop, the service and the API, and stops them in reverse.
+func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) (err error) {
+	closing := func(closer func() error) { err = errors.Join(err, closer()) }
+	background := func(work func(context.Context)) (stop func()) {
+		ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		var wg sync.WaitGroup
+		wg.Go(func() { work(ctx) })
+		return func() { cancel(); wg.Wait() }
+	}
+	defer background(l.run)()
+
+	registry, packets := metrics.NewRegistry(), metrics.Packets(s.probe)
+	metrics.RegisterHost(registry, l, packets)
+	svc, err := openService(ctx, control.Options{Dir: s.dir, Config: opts.Config, Plane: l, Events: opts.Events, Log: opts.Log, Registry: registry})
+	if err != nil {
+		if ctx.Err() != nil {
+			return nil // asked to stop while starting
+		}
+		return err
+	}
+	defer closing(svc.Close)
+
+	server := api.NewServer(api.Options{Config: opts.Config, Metrics: registry, Log: opts.Log})
+	server.MountSessions(l, packets)
+	svc.Mount(server)
+	if err := server.Start(); err != nil {
+		return err
+	}
+	defer closing(server.Close)
+	if err := s.file.Publish(); err != nil {
+		return s.fileError(err)
+	}
+
+	*started = true
+	failed := make(chan error, 1)
+	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, svc.Consume) })()
+	l.running.Store(true)
+	defer l.settle()
+	server.SetReady(true)
+	if opts.Ready != nil {
+		opts.Ready()
+	}
+	return supervise(ctx, opts, l, svc, failed)
+}
+
+// supervise applies reloads and feeds the watchdog until there is reason to stop.
+func supervise(ctx context.Context, opts Options, l *loop, svc service, failed <-chan error) error {
+	pulse := time.NewTicker(time.Second)
+	defer pulse.Stop()
+	for turns := uint64(0); ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case err := <-failed:
+			return err
+		case <-pulse.C:
+			if now := l.turns.Load(); now != turns && opts.Alive != nil {
+				turns = now
+				opts.Alive()
+			}
+		case conf := <-opts.Reload:
+			err := svc.Reload(conf)
+			if err == nil {
+				err = l.tell(ctx, func(time.Duration) { l.core.SetPolicy(conf.Policy) })
+			}
+			if err != nil {
+				opts.Log.Error("the new configuration was refused, and the old one stays in force", "error", err)
+			} else {
+				opts.Log.Info("the new configuration is in force")
+			}
+		}
+	}
+}

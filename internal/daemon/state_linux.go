@@ -1,0 +1,137 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/idlewheel/idlewheel/bpf"
+	"github.com/idlewheel/idlewheel/internal/arena"
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/host"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/store"
+)
+
+const (
+	sessionFile = "sessions"
+	bootIDFile  = "/proc/sys/kernel/random/boot_id"
+)
+
+// state is what outlives the process: the session file and the pinned maps.
+type state struct {
+	dir    string
+	pinDir string
+	file   *arena.File
+	probe  *bpf.Probe
+	mark   *tapMark
+}
+
+// tapMark says how far the tap has been followed. It is in the session file, and
+// needs no journal: each field changes in one store, after what it vouches for.
+type tapMark struct {
+	position uint64
+	ring     time.Duration // the Probe.Created of the ring that position is in
+}
+
+// open maps the session file and loads the programs. It checks the file first,
+// so that a refusal leaves the kernel as it was.
+func (s *state) open(conf *config.Config) error {
+	boot, err := os.ReadFile(bootIDFile)
+	if err != nil {
+		return fmt.Errorf("read the boot's id: %w; mount /proc", err)
+	}
+	s.dir = conf.StateDir
+	format := arena.Format{Version: session.Format, Boot: string(boot), Scale: conf.MaxSessions}
+	if s.file, err = arena.Open(filepath.Join(s.dir, sessionFile), format); err != nil {
+		return s.fileError(err)
+	}
+	if s.mark, err = arena.Value[tapMark](s.file, "tap"); err != nil {
+		return s.fileError(err)
+	}
+	if s.pinDir, err = host.PinDir(s.dir); err != nil {
+		return err
+	}
+	if s.probe, err = bpf.Open(bpf.Config{PinDir: s.pinDir, MaxSessions: conf.MaxSessions, RingSize: conf.RingSize}); err != nil {
+		return err
+	}
+	return nil
+}
+
+// resume puts the tap where the last process left it.
+func (s *state) resume() error {
+	tap := s.probe.Tap()
+	if s.mark.ring != s.probe.Created() {
+		s.mark.position = tap.Position()
+		s.mark.ring = s.probe.Created()
+	} else if err := tap.Seek(s.mark.position); err != nil {
+		return s.fileError(fmt.Errorf("%w: %w", arena.ErrDamaged, err))
+	}
+	return nil
+}
+
+// fileError adds the remedy to an error about the session file.
+func (s *state) fileError(err error) error {
+	var (
+		scale  *arena.ScaleError
+		remedy string
+		afresh = "run `idlewheel detach --state-dir " + s.dir + "` to forget its sessions and start afresh"
+	)
+	switch {
+	case errors.As(err, &scale):
+		remedy = fmt.Sprintf("start with --max-sessions %d to keep the sessions, or %s", scale.Stored, afresh)
+	case errors.Is(err, arena.ErrNewer):
+		remedy = "run that release, or " + afresh
+	case errors.Is(err, arena.ErrDamaged):
+		remedy = afresh
+	case errors.Is(err, unix.ENOSPC), errors.Is(err, unix.EDQUOT):
+		remedy = "free some space, or lower --max-sessions"
+	default:
+		remedy = "check the state folder's owner and file system"
+	}
+	return fmt.Errorf("cannot use %s: %w; %s", filepath.Join(s.dir, sessionFile), err, remedy)
+}
+
+// close releases the state. If the daemon never started, it also removes pins
+// that it made itself, which nobody would think to detach.
+func (s *state) close(started bool) (err error) {
+	if s.probe != nil {
+		fresh := s.probe.Fresh()
+		if err = s.probe.Close(); fresh && !started {
+			err = errors.Join(err, bpf.Detach(s.pinDir), host.RemovePinDir(s.dir))
+		}
+	}
+	if s.file != nil {
+		err = errors.Join(err, s.file.Close())
+	}
+	return err
+}
+
+// Detach removes an instance's hooks and maps from the kernel, and with them its
+// sessions, which could not be followed any further. Slices, UEs and events stay.
+func Detach(stateDir string) error {
+	if _, err := os.Stat(stateDir); err != nil {
+		return fmt.Errorf("no instance to detach: %w; give the --state-dir that `idlewheel run` had", err)
+	}
+	lock, err := store.Lock(stateDir)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	pinDir, err := host.PinDir(stateDir)
+	if err != nil {
+		return err
+	}
+	if err := bpf.Detach(pinDir); err != nil {
+		return err
+	}
+	if err := os.Remove(filepath.Join(stateDir, sessionFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return host.RemovePinDir(stateDir)
+}
