@@ -5,6 +5,7 @@ package bench
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -143,7 +144,8 @@ func populations(b *testing.B, sizes []int, run func(b *testing.B, n int)) {
 	}
 }
 
-// BenchmarkDaemon fills a daemon with sessions, weighs it, and kills it.
+// BenchmarkDaemon fills a daemon with sessions, weighs it, kills it, and keeps
+// its successor busy.
 // ns/op is its CPU time for each establishment, the logged event included.
 func BenchmarkDaemon(b *testing.B) {
 	populations(b, []int{1_000_000, 10_000_000}, func(b *testing.B, n int) {
@@ -166,7 +168,53 @@ func BenchmarkDaemon(b *testing.B) {
 		s.start()
 		b.ReportMetric(time.Since(began).Seconds(), "sec/restart")
 		s.wantWatched(n)
+
+		if !testing.Short() {
+			s.measureBusyCPU()
+		}
 	})
+}
+
+// measureBusyCPU reports the share of a core that the daemon takes when all
+// sessions are busy on 10-minute timers: each then comes due, is found busy and
+// is armed again every 600 s. So as not to wait that long, a random fiftieth of
+// the full table comes due every 12 s, which is the same rate.
+func (s *site) measureBusyCPU() {
+	const (
+		cycle = 12 * time.Second
+		// With a packet every half cycle, this timer comes due once a cycle.
+		timer = cycle + 3*time.Second
+		step  = 10 * time.Millisecond
+	)
+	rand.Shuffle(len(s.ids), func(i, j int) { s.ids[i], s.ids[j] = s.ids[j], s.ids[i] })
+	sample := s.ids[:len(s.ids)/int(10*time.Minute/cycle)]
+	part := func(i, of int) []lab.ID { return sample[i%of*len(sample)/of : (i%of+1)*len(sample)/of] }
+	var (
+		began    time.Time
+		cpu      time.Duration
+		expiries float64
+		err      error
+	)
+	// One cycle sets the timers, the next lets them settle, and the last is measured.
+	const steps = int(cycle / step)
+	for i, tick := 0, time.Tick(step); i < 3*steps; i++ {
+		<-tick
+		s.check(s.Uplink(part(i, steps/2)...))
+		if i < steps {
+			half := part(i, steps/2)
+			s.check(s.SetTimer(timer, [][]lab.ID{half[:len(half)/2], half[len(half)/2:]}[i/(steps/2)]...))
+		}
+		if i == 2*steps {
+			expiries, err = s.daemon.Expiries()
+			s.check(err)
+			began, cpu = time.Now(), s.cpu()
+		}
+	}
+	cpu, elapsed := s.cpu()-cpu, time.Since(began).Seconds()
+	total, err := s.daemon.Expiries()
+	s.check(err)
+	s.b.ReportMetric(100*cpu.Seconds()/elapsed, "busy-%core")
+	s.b.ReportMetric((total-expiries)/elapsed, "expiries/s")
 }
 
 // BenchmarkLateness measures how long after its deadline each report reaches

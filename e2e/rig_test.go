@@ -4,7 +4,6 @@ package e2e
 
 import (
 	"flag"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -278,12 +277,9 @@ func (r *rig) awaitState(state session.State, ids ...lab.ID) {
 // metrics returns the text of /metrics.
 func (r *rig) metrics() string {
 	r.t.Helper()
-	body, err := r.daemon.Stream(r.t.Context(), "/metrics")
+	text, err := r.daemon.Metrics()
 	check(r.t, err)
-	defer body.Close()
-	text, err := io.ReadAll(body)
-	check(r.t, err)
-	return string(text)
+	return text
 }
 
 // events returns the events of one type that any of the daemons has printed.

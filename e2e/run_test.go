@@ -85,23 +85,21 @@ func TestAnUnprivilegedUserNeedsOnlyFourCapabilities(t *testing.T) {
 	if !isolate(t) {
 		return
 	}
-	const nobody = 65534
 	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
 	// Mounting takes CAP_SYS_ADMIN, so it is the service manager's job.
 	check(t, unix.Mount("bpf", "/sys/fs/bpf", "bpf", 0, "mode=1777"))
-	home := filepath.Dir(r.stateDir)
-	check(t, os.Chown(home, nobody, nobody))
-	program, err := os.ReadFile(binary())
-	check(t, err)
-	cmd := r.command("--json")
-	cmd.Path = filepath.Join(home, "idlewheel")
-	check(t, os.WriteFile(cmd.Path, program, 0o755))
-	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Credential:  &syscall.Credential{Uid: nobody, Gid: nobody},
-		AmbientCaps: []uintptr{unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_NET_ADMIN, unix.CAP_NET_RAW},
+	check(t, os.Chown(filepath.Dir(r.stateDir), nobody, nobody))
+	program := publicBinary(t)
+	start := func() {
+		cmd := r.command()
+		cmd.Path, cmd.SysProcAttr = program, &syscall.SysProcAttr{
+			Credential:  &syscall.Credential{Uid: nobody, Gid: nobody},
+			AmbientCaps: []uintptr{unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_NET_ADMIN, unix.CAP_NET_RAW},
+		}
+		r.daemon = r.launch(cmd, r.stateDir)
+		check(t, r.daemon.Ready())
 	}
-	r.daemon = r.launch(cmd, r.stateDir)
-	check(t, r.daemon.Ready())
+	start()
 
 	silent, busy := r.establish(5, lab.Spec{}), r.establish(5, lab.Spec{})
 	r.keepBusy(r.Uplink, busy...)
@@ -110,10 +108,7 @@ func TestAnUnprivilegedUserNeedsOnlyFourCapabilities(t *testing.T) {
 
 	// A restart replaces the programs and reopens the pins with no more.
 	check(t, r.daemon.Stop())
-	again := r.command()
-	again.Path, again.SysProcAttr = cmd.Path, cmd.SysProcAttr
-	r.daemon = r.launch(again, r.stateDir)
-	check(t, r.daemon.Ready())
+	start()
 	r.outlast()
 	r.awaitState(session.StateWatched, busy...)
 	r.wantReports(0, busy...)

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
@@ -27,6 +28,7 @@ type SBI struct {
 
 // SBICall is one request that the SMF or the AMF has served.
 type SBICall struct {
+	At      time.Time
 	Session ID
 	// Operation is "release" or "modify" at the SMF, and "status" at the AMF.
 	Operation string
@@ -56,14 +58,38 @@ func (l *Lab) ServeSBI() (*SBI, error) {
 // Host returns the services' host and port.
 func (s *SBI) Host() string { return s.listener.Addr().String() }
 
-// ContextURI returns a session's smContextUri.
-func (s *SBI) ContextURI(id ID) string {
-	return fmt.Sprintf("http://%s/nsmf-pdusession/v1/sm-contexts/%d", s.Host(), id)
+// Register does an AMF's part: it tells the daemon of a session's UE, which is
+// connected and allowed the slice, and of where the session can be released.
+func (s *SBI) Register(d *Daemon, id ID, slice sbi.SNSSAI) error {
+	snssai, err := json.Marshal(slice)
+	if err != nil {
+		return err
+	}
+	ue := "/v1/ues/" + string(id.SUPI())
+	err = d.Call(http.MethodPut, ue, fmt.Sprintf(`{"gpsi": %q,
+		"accesses": {"3GPP_ACCESS": {"allowedNssai": [{"sst": 255}, %s], "cmState": "CONNECTED"}}}`, id.GPSI(), snssai))
+	if err != nil {
+		return err
+	}
+	return d.Call(http.MethodPut, ue+"/sessions/1", fmt.Sprintf(`{"snssai": %s, "accessTypes": ["3GPP_ACCESS"], "dnn": "internet",
+		"smContextUri": "http://%[2]s/nsmf-pdusession/v1/sm-contexts/%[3]d",
+		"smContextStatusUri": "http://%[2]s/namf-callback/v1/%[3]d/status"}`, snssai, s.Host(), id))
 }
 
-// StatusURI returns a session's smContextStatusUri.
-func (s *SBI) StatusURI(id ID) string {
-	return fmt.Sprintf("http://%s/namf-callback/v1/%d/status", s.Host(), id)
+// Revoke does an NSSAAF's part: it tells the daemon that a session's UE may no
+// longer use the slice.
+func Revoke(d *Daemon, id ID, slice sbi.SNSSAI) error {
+	snssai, err := json.Marshal(slice)
+	if err != nil {
+		return err
+	}
+	return d.Call(http.MethodPost, "/v1/revocations", fmt.Sprintf(`{"notifType": "SLICE_REVOCATION", "gpsi": %q, "snssai": %s}`, id.GPSI(), snssai))
+}
+
+// CloseSlice gives a slice a validity window that ends at a time.
+func CloseSlice(d *Daemon, slice sbi.SNSSAI, at time.Time) error {
+	return d.Call(http.MethodPut, "/v1/slices/"+slice.String(), fmt.Sprintf(`{"validity": [{"recurTimeWindow": {"startTime": %q, "endTime": %q}}]}`,
+		at.Add(-time.Hour).Format(time.RFC3339Nano), at.Format(time.RFC3339Nano)))
 }
 
 // Calls returns the requests served so far.
@@ -84,7 +110,7 @@ func (s *SBI) serve(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusBadRequest)
 		return
 	}
-	call := SBICall{Session: ID(id), Operation: r.PathValue("operation"), Cause: body.Cause}
+	call := SBICall{At: time.Now(), Session: ID(id), Operation: r.PathValue("operation"), Cause: body.Cause}
 	switch {
 	case call.Operation == "status" && body.StatusInfo != nil:
 		call.Cause = body.StatusInfo.Cause

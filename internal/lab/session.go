@@ -37,6 +37,9 @@ func (id ID) UPSEID() pfcp.SEID { return upSEIDBase | pfcp.SEID(id) }
 // SUPI returns the session's subscriber, unless its Spec names another.
 func (id ID) SUPI() sbi.SUPI { return sbi.SUPI(fmt.Sprintf("imsi-99970%010d", id)) }
 
+// GPSI returns that subscriber's telephone number.
+func (id ID) GPSI() sbi.GPSI { return sbi.GPSI(fmt.Sprintf("msisdn-999%09d", id)) }
+
 // UEAddress returns the address that the UE has in the session.
 func (id ID) UEAddress() netip.Addr {
 	return netip.AddrFrom4([4]byte{10, byte(id >> 16), byte(id >> 8), byte(id)})

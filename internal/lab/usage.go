@@ -3,7 +3,9 @@
 package lab
 
 import (
+	"context"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -84,4 +86,26 @@ func (d *Daemon) CPU() (time.Duration, error) {
 		return 0, fmt.Errorf("read the daemon's CPU clock: %w", err)
 	}
 	return time.Duration(used.Nano()), nil
+}
+
+// Metrics returns the text of the daemon's /metrics.
+func (d *Daemon) Metrics() (string, error) {
+	body, err := d.Stream(context.Background(), "/metrics")
+	if err != nil {
+		return "", err
+	}
+	defer body.Close()
+	text, err := io.ReadAll(body)
+	return string(text), err
+}
+
+// Expiries returns how many session timers have come due in the daemon.
+func (d *Daemon) Expiries() (float64, error) {
+	metrics, err := d.Metrics()
+	if err != nil {
+		return 0, err
+	}
+	_, rest, _ := strings.Cut(metrics, "\nidlewheel_timer_expiries_total ")
+	value, _, _ := strings.Cut(rest, "\n")
+	return strconv.ParseFloat(value, 64)
 }
