@@ -1,0 +1,96 @@
+# Prometheus alert rules for idlewheel. They expect the scrape job to be named idlewheel.
+groups:
+  - name: idlewheel
+    rules:
+      - alert: IdlewheelDown
+        expr: up{job="idlewheel"} == 0 or idlewheel_loop_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: idlewheel on {{ $labels.instance }} is not running its timers
+          description: User traffic is not affected. Start it again before its N4 ring fills, or sessions become unwatched.
+
+      - alert: IdlewheelSessionsUnwatched
+        expr: idlewheel_sessions_unwatched{reason!="no-tunnel"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sessions on {{ $labels.instance }} are unwatched: {{ $labels.reason }}"
+          description: They will not be reported. "idlewheel status" gives the remedy.
+
+      - alert: IdlewheelN4Lost
+        expr: increase(idlewheel_tap_losses_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The N4 ring on {{ $labels.instance }} overflowed
+          description: The sessions concerned stay unwatched until they end. Raise ringSize.
+
+      - alert: IdlewheelNoTraffic
+        expr: rate(idlewheel_gpdus_total[15m]) == 0 and on (instance) idlewheel_sessions{state="watched"} > 100
+        labels: {severity: critical}
+        annotations:
+          summary: idlewheel on {{ $labels.instance }} watches sessions but sees no G-PDU
+          description: If UEs do send traffic, it passes the hooks by and busy sessions look idle. Turn dryRun on, and run "idlewheel doctor".
+
+      - alert: IdlewheelTableNearlyFull
+        expr: idlewheel_table_used / idlewheel_table_capacity > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.table }} table on {{ $labels.instance }} is {{ $value | humanizePercentage }} full
+          description: Sessions that find no room are not watched. Raise maxSessions.
+
+      - alert: IdlewheelTimersLate
+        expr: histogram_quantile(0.99, rate(idlewheel_timer_lateness_seconds_bucket[5m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Timers on {{ $labels.instance }} run {{ $value | humanizeDuration }} late
+          description: The session loop is behind. Check that it has a core to run on.
+
+      - alert: IdlewheelReportsFailing
+        expr: |
+          sum by (instance, smf) (rate(idlewheel_reports_total{outcome=~"refused|unanswered"}[15m]))
+            / sum by (instance, smf) (rate(idlewheel_reports_total[15m])) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: SMF {{ $labels.smf }} refuses or ignores most reports from {{ $labels.instance }}
+          description: Many SMFs do not act on an inactivity report. Use events or the Nsmf release with them.
+
+      - alert: IdlewheelReportsBacklogged
+        expr: min_over_time(idlewheel_reports_queued[15m]) > 1000
+        labels: {severity: warning}
+        annotations:
+          summary: Reports from {{ $labels.instance }} to SMF {{ $labels.smf }} have queued for 15 minutes
+          description: Raise reports.rate if the SMF can take more, or find why it is slow.
+
+      - alert: IdlewheelDiskFull
+        expr: idlewheel_disk_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The state folder's disk on {{ $labels.instance }} is full
+          description: API writes are refused, and slice timers and events wait. Free some space.
+
+      - alert: IdlewheelOutputFailing
+        expr: idlewheel_output_failing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Events from {{ $labels.instance }} do not reach {{ $labels.output }}
+          description: They are sent again for as long as the event log retains them.
+
+      - alert: IdlewheelEventsLost
+        expr: increase(idlewheel_output_gaps_total[10m]) > 0 or increase(idlewheel_events_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A receiver has missed events from {{ $labels.instance }}
+          description: It fell behind the log's retention, or the disk was full. It must read the current state from the API.
+
+      - alert: IdlewheelDeregistrationsHeld
+        expr: idlewheel_deregistrations_held > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} deregistrations on {{ $labels.instance }} wait until their UEs' sessions are known"
+          description: In a fleet, a UPF host is silent or lagging. "idlewheel status" on a coordinator names it.

@@ -1,0 +1,194 @@
+// Package packaging holds what is installed beside the binary. Its tests keep
+// those files true to the product.
+package packaging
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"log/slog"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/goccy/go-yaml"
+	dto "github.com/prometheus/client_model/go"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/metrics"
+	"github.com/idlewheel/idlewheel/internal/session"
+)
+
+func read(t *testing.T, file string) string {
+	t.Helper()
+	data, err := os.ReadFile(file)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(data)
+}
+
+func TestPackagedConfigurationIsADryRun(t *testing.T) {
+	conf, err := config.Load("idlewheel.yaml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if !conf.DryRun || conf.Policy.Timeout == 0 || conf.StateDir != config.DefaultStateDir {
+		t.Errorf("want a dry run with a timeout in the default folder, got %+v", conf)
+	}
+}
+
+// uncommented loads the packaged configuration with all of its examples on.
+func uncommented(t *testing.T) *config.Config {
+	t.Helper()
+	dir := t.TempDir()
+	for name, content := range map[string]string{
+		"idlewheel.yaml": regexp.MustCompile(`(?m)^#(\w|  )`).ReplaceAllString(read(t, "idlewheel.yaml"), "$1"),
+		"api.token":      "0123456789abcdef",
+		"webhook.secret": "0123456789abcdef",
+	} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	conf, err := config.Load(filepath.Join(dir, "idlewheel.yaml"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return conf
+}
+
+func TestEachCommentedExampleIsValid(t *testing.T) {
+	if conf := uncommented(t); len(conf.Policy.Rules) == 0 || conf.NATS.URL == "" {
+		t.Errorf("the examples were not all read: %+v", conf)
+	}
+}
+
+// quietPlane is a host with one table, one SMF and no session.
+type quietPlane struct{ session.Plane }
+
+func (quietPlane) Epoch() session.Epoch                                   { return 1 }
+func (quietPlane) Barrier(context.Context) (uint64, error)                { return 0, nil }
+func (quietPlane) SetTimers(context.Context, ...session.TimerValue) error { return nil }
+
+func (quietPlane) Sessions(context.Context, session.Query) (session.Page, error) {
+	return session.Page{}, nil
+}
+
+func (quietPlane) Stats(context.Context) (session.Stats, error) {
+	return session.Stats{Tables: []session.TableUse{{Name: "sessions"}}, SMFs: []session.SMFStats{{SMF: netip.IPv6Loopback()}}}, nil
+}
+
+// served returns idlewheel's own metrics, from the real collectors.
+func served(t *testing.T) map[string]*dto.MetricFamily {
+	t.Helper()
+	conf := config.Default()
+	conf.Slices, conf.Nsmf = uncommented(t).Slices, uncommented(t).Nsmf
+	registry := metrics.NewRegistry()
+	metrics.RegisterHost(registry, quietPlane{}, func() (metrics.PacketCounts, error) { return metrics.PacketCounts{}, nil })
+	service, err := control.Open(t.Context(), control.Options{
+		Dir: t.TempDir(), Config: conf, Plane: quietPlane{}, Events: io.Discard, Log: slog.New(slog.DiscardHandler), Registry: registry,
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer service.Close()
+	families, err := registry.Gather()
+	if err != nil {
+		t.Fatal(err)
+	}
+	byName := make(map[string]*dto.MetricFamily)
+	for _, family := range families {
+		if strings.HasPrefix(family.GetName(), "idlewheel_") {
+			byName[family.GetName()] = family
+		}
+	}
+	return byName
+}
+
+var (
+	metricName = regexp.MustCompile(`idlewheel_\w+`)
+	selector   = regexp.MustCompile(`(idlewheel_\w+?)(?:_bucket)?\b(?:\{(.*?)\})?`)
+	matcher    = regexp.MustCompile(`(\w+)[=!~]+"(.*?)"`)
+)
+
+// queries returns each PromQL expression of the alerts and the dashboard.
+func queries(t *testing.T) (all []string) {
+	t.Helper()
+	var (
+		alerts struct {
+			Groups []struct{ Rules []struct{ Expr string } }
+		}
+		dashboard struct {
+			Templating struct{ List []struct{ Query string } }
+			Panels     []struct{ Targets []struct{ Expr string } }
+		}
+	)
+	if err := yaml.Unmarshal([]byte(read(t, "alerts.yaml")), &alerts); err != nil {
+		t.Fatal(err)
+	}
+	if err := json.Unmarshal([]byte(read(t, "dashboard.json")), &dashboard); err != nil {
+		t.Fatal(err)
+	}
+	for _, rule := range alerts.Groups[0].Rules {
+		all = append(all, rule.Expr)
+	}
+	for _, panel := range dashboard.Panels {
+		for _, target := range panel.Targets {
+			all = append(all, target.Expr)
+		}
+	}
+	return append(all, dashboard.Templating.List[1].Query)
+}
+
+func hasLabel(family *dto.MetricFamily, name, value string) bool {
+	for _, m := range family.GetMetric() {
+		for _, label := range m.GetLabel() {
+			if label.GetName() == name && label.GetValue() == value {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func TestAlertsAndDashboardNameOnlyWhatIsServed(t *testing.T) {
+	families := served(t)
+	for _, query := range queries(t) {
+		uses := selector.FindAllStringSubmatch(query, -1)
+		if len(uses) == 0 {
+			t.Errorf("%q names no metric", query)
+		}
+		for _, use := range uses {
+			family := families[use[1]]
+			if family == nil {
+				t.Errorf("%s is not served, in %q", use[1], query)
+			}
+			for _, m := range matcher.FindAllStringSubmatch(use[2], -1) {
+				for value := range strings.SplitSeq(m[2], "|") {
+					if m[1] != "instance" && !hasLabel(family, m[1], value) {
+						t.Errorf("%s has no series with %s=%q", use[1], m[1], value)
+					}
+				}
+			}
+		}
+	}
+}
+
+func TestTheManualListsExactlyWhatIsServed(t *testing.T) {
+	families, listed := served(t), make(map[string]bool)
+	for _, name := range metricName.FindAllString(read(t, "../docs/monitoring.md"), -1) {
+		if listed[name] = true; families[name] == nil {
+			t.Errorf("docs/monitoring.md names %s, which is not served", name)
+		}
+	}
+	for name := range families {
+		if !listed[name] {
+			t.Errorf("docs/monitoring.md lacks %s", name)
+		}
+	}
+}
