@@ -131,9 +131,10 @@ func TestHandoversDoNotHideTraffic(t *testing.T) {
 	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
 	r.start()
 	moving, silent := r.establish(50, lab.Spec{}), r.establish(50, lab.Spec{})
+	check(t, r.Handover(silent...))
 	// Each tunnel carries one packet, right after the response that makes it.
 	stop := r.keepBusy(func(ids ...lab.ID) error {
-		if err := r.Handover(slices.Concat(silent, ids)...); err != nil {
+		if err := r.Handover(ids...); err != nil {
 			return err
 		}
 		return r.Downlink(ids...)

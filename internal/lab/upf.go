@@ -21,11 +21,12 @@ type upf struct {
 	established, modified, deleted template
 }
 
-// recovery is a peer's Recovery Time Stamp, as a count of its restarts.
+// recovery is a peer's Recovery Time Stamp, as a count of its restarts. Each life
+// seems to last an hour.
 type recovery struct{ restarts atomic.Int64 }
 
 func (r *recovery) stamp(l *Lab) *ie.IE {
-	return ie.NewRecoveryTimeStamp(l.started.Add(time.Duration(r.restarts.Load()) * time.Second))
+	return ie.NewRecoveryTimeStamp(l.started.Add(time.Duration(r.restarts.Load()-24) * time.Hour))
 }
 
 func newUPF(l *Lab, n4, n3 *socket) *upf {

@@ -8,5 +8,8 @@ import "os"
 // marker is the environment variable by which the copy knows itself.
 const marker = "IDLEWHEEL_SANDBOX"
 
+// outer names the namespaces of the process that started this one by Command.
+var outer = os.Getenv(marker)
+
 // Inside reports whether this process was started by Command.
-func Inside() bool { return os.Getenv(marker) != "" }
+func Inside() bool { return outer != "" }

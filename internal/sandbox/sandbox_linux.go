@@ -71,9 +71,13 @@ func namespaces() string {
 // sandbox's devices and hides the host's BPF file system.
 func Prepare() error {
 	// A stray variable must not make us cover the host's own /sys.
-	outer, own := strings.Fields(os.Getenv(marker)), strings.Fields(namespaces())
-	if len(outer) != 2 || len(own) != 2 || outer[0] == own[0] || outer[1] == own[1] {
+	left, own := strings.Fields(outer), strings.Fields(namespaces())
+	if len(left) != 2 || len(own) != 2 || left[0] == own[0] || left[1] == own[1] {
 		return fmt.Errorf("this process has no namespaces of its own: unset %s", marker)
+	}
+	// What this process starts shares the sandbox, and has none of its own.
+	if err := os.Unsetenv(marker); err != nil {
+		return err
 	}
 	if err := unix.Mount("sysfs", "/sys", "sysfs", 0, ""); err != nil {
 		return fmt.Errorf("mount /sys in the sandbox: %w", err)
