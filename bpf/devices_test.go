@@ -68,6 +68,10 @@ func addTunTap(t *testing.T, name string, flags uint16) (*os.File, netlink.Link)
 	must(t, err)
 	request.SetUint16(flags | unix.IFF_NO_PI)
 	must(t, unix.IoctlIfreq(fd, unix.TUNSETIFF, request))
+	if flags&unix.IFF_VNET_HDR != 0 {
+		// Before Linux 6.11, a socket sends GSO packets only to a device that does checksums.
+		must(t, unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, unix.TUN_F_CSUM))
+	}
 	file := os.NewFile(uintptr(fd), name)
 	t.Cleanup(func() { file.Close() })
 	link, err := netlink.LinkByName(name)

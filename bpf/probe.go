@@ -138,7 +138,7 @@ func explainLoad(err error) error {
 
 // share maps what Go reads and writes into memory.
 func (p *Probe) share() error {
-	lag, err := coarseLag()
+	lag, err := stampLag()
 	if err != nil {
 		return err
 	}
@@ -220,8 +220,8 @@ type Counters struct {
 
 // Counters sums the counters of all CPUs. Any goroutine may call it.
 func (p *Probe) Counters() (Counters, error) {
-	var cpus []probeCounts
-	if err := p.collection.Maps[probeMapCounters].Lookup(uint32(0), &cpus); err != nil {
+	var cpus []probeCpuState
+	if err := p.collection.Maps[probeMapCpus].Lookup(uint32(0), &cpus); err != nil {
 		return Counters{}, fmt.Errorf("read the packet counters: %w", err)
 	}
 	sum := Counters{Lost: p.tap.LossCount()}

@@ -25,8 +25,10 @@ type probeCellLine struct {
 	Stamps [16]uint32
 }
 
-type probeCounts struct {
+type probeCpuState struct {
 	_        structs.HostLayout
+	Jiffies  uint32
+	Stamp    uint32
 	Gpdus    uint64
 	Unknown  uint64
 	Unparsed uint64
@@ -101,7 +103,7 @@ type probeTapState struct {
 const (
 	probeMapBuckets       = "buckets"
 	probeMapCells         = "cells"
-	probeMapCounters      = "counters"
+	probeMapCpus          = "cpus"
 	probeMapExpected      = "expected"
 	probeMapLocal         = "local"
 	probeMapLossMarks     = "loss_marks"
@@ -169,7 +171,7 @@ type probeProgramSpecs struct {
 type probeMapSpecs struct {
 	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
 	Cells     *ebpf.MapSpec `ebpf:"cells"`
-	Counters  *ebpf.MapSpec `ebpf:"counters"`
+	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
 	Expected  *ebpf.MapSpec `ebpf:"expected"`
 	Local     *ebpf.MapSpec `ebpf:"local"`
 	LossMarks *ebpf.MapSpec `ebpf:"loss_marks"`
@@ -211,7 +213,7 @@ func (o *probeObjects) Close() error {
 type probeMaps struct {
 	Buckets   *ebpf.Map `ebpf:"buckets"`
 	Cells     *ebpf.Map `ebpf:"cells"`
-	Counters  *ebpf.Map `ebpf:"counters"`
+	Cpus      *ebpf.Map `ebpf:"cpus"`
 	Expected  *ebpf.Map `ebpf:"expected"`
 	Local     *ebpf.Map `ebpf:"local"`
 	LossMarks *ebpf.Map `ebpf:"loss_marks"`
@@ -224,7 +226,7 @@ func (m *probeMaps) Close() error {
 	return _ProbeClose(
 		m.Buckets,
 		m.Cells,
-		m.Counters,
+		m.Cpus,
 		m.Expected,
 		m.Local,
 		m.LossMarks,

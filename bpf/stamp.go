@@ -32,10 +32,10 @@ func (s stamp) end(now time.Duration) time.Duration {
 	return (latest - time.Duration(age) + 1) << stampShift
 }
 
-// coarseLag returns how far the clock behind the kernel's stamps may trail Now.
-// It moves at each tick, to a time up to one tick earlier, and when the CPU that
-// keeps time stalls, another takes over after five ticks.
-func coarseLag() (time.Duration, error) {
+// stampLag returns how far a stamp may trail its packet. Each CPU reads the clock
+// once in a tick. Ticks stop while the CPU that counts them stalls, until another
+// takes over after five.
+func stampLag() (time.Duration, error) {
 	var tick unix.Timespec
 	if err := unix.ClockGetres(unix.CLOCK_MONOTONIC_COARSE, &tick); err != nil {
 		return 0, fmt.Errorf("read the resolution of the kernel's clock: %w", err)

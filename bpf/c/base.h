@@ -58,7 +58,10 @@ static __always_inline __u32 scale(__u32 hash, __u32 n)
 	return (__u64)hash * n >> 32;
 }
 
-struct counts {
+/* What each CPU keeps for itself: a recent time, and the counters. */
+struct cpu_state {
+	__u32 jiffies; /* when stamp was made */
+	__u32 stamp;
 	__u64 gpdus;
 	__u64 unknown;
 	__u64 unparsed;
@@ -70,13 +73,19 @@ struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, struct counts);
-} counters SEC(".maps");
+	__type(value, struct cpu_state);
+} cpus SEC(".maps");
 
-#define count(field)                                                    \
-	do {                                                            \
-		__u32 only = 0;                                         \
-		struct counts *c = bpf_map_lookup_elem(&counters, &only); \
-		if (c)                                                  \
-			c->field++;                                     \
+static __always_inline struct cpu_state *this_cpu(void)
+{
+	__u32 only = 0;
+
+	return bpf_map_lookup_elem(&cpus, &only);
+}
+
+#define count(counter)                              \
+	do {                                        \
+		struct cpu_state *cpu = this_cpu(); \
+		if (cpu)                            \
+			cpu->counter++;             \
 	} while (0)

@@ -87,7 +87,7 @@ static __always_inline enum sight glance_ipv6(struct __sk_buff *skb, const struc
 static __always_inline enum sight glance(struct __sk_buff *skb, struct glance *g)
 {
 	const void *data = (void *)(long)skb->data, *end = (void *)(long)skb->data_end;
-	const struct ethhdr *eth = data;
+	const struct ethernet *eth = data;
 	const __u32 protocol = skb->protocol;
 
 	g->link = LINK_UNKNOWN;
@@ -97,12 +97,12 @@ static __always_inline enum sight glance(struct __sk_buff *skb, struct glance *g
 	if (likely(protocol == bpf_htons(ETH_P_IP))) {
 		const struct ipv4 *bare = data;
 		if (likely(bpf_ntohs(bare->total) != skb->len)) {
-			if (unlikely(eth->h_proto != protocol))
+			if (unlikely(eth->type != protocol))
 				return SIGHT_UNSURE;
 			g->link = ETH_HLEN;
 			return glance_ipv4(skb, data + ETH_HLEN, end, g);
 		}
-		if (eth->h_proto == protocol || bare->version_length != IPV4_PLAIN)
+		if (eth->type == protocol || bare->version_length != IPV4_PLAIN)
 			return SIGHT_UNSURE;
 		g->link = 0;
 		return glance_ipv4(skb, bare, end, g);
@@ -110,12 +110,12 @@ static __always_inline enum sight glance(struct __sk_buff *skb, struct glance *g
 	if (protocol == bpf_htons(ETH_P_IPV6)) {
 		const struct ipv6 *bare = data;
 		if (likely(bpf_ntohs(bare->length) + sizeof(*bare) != skb->len)) {
-			if (unlikely(eth->h_proto != protocol))
+			if (unlikely(eth->type != protocol))
 				return SIGHT_UNSURE;
 			g->link = ETH_HLEN;
 			return glance_ipv6(skb, data + ETH_HLEN, end, g);
 		}
-		if (eth->h_proto == protocol || bare->version_class >> 4 != 6)
+		if (eth->type == protocol || bare->version_class >> 4 != 6)
 			return SIGHT_UNSURE;
 		g->link = 0;
 		return glance_ipv6(skb, bare, end, g);

@@ -3,6 +3,12 @@
 
 #include "base.h"
 
+/* Unlike struct ethhdr this is not packed, so its type takes one load. */
+struct ethernet {
+	__u8 addresses[2 * ETH_ALEN];
+	__be16 type;
+};
+
 struct ipv4 {
 	__u8 version_length;
 	__u8 tos;

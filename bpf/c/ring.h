@@ -55,7 +55,7 @@ GLOBAL int emit(struct __sk_buff *skb, const struct packet *p, __u32 at, __u64 s
 	 */
 	__u64 room = MIN_RESERVATION;
 #pragma nounroll
-	while (room < size) {
+	while (room < size && room < MAX_RECORD_BODY) {
 		room += (room / 8 + 7) & ~7;
 		barrier_var(room);
 	}
@@ -73,8 +73,10 @@ GLOBAL int emit(struct __sk_buff *skb, const struct packet *p, __u32 at, __u64 s
 	r->origin = origin;
 	r->fragment = p->part != WHOLE;
 
-	barrier_var(size);
-	if (size == 0 || size > room || bpf_skb_load_bytes(skb, at, r + 1, size)) {
+	/* Older verifiers take both bounds of the size only from this form. */
+	__u64 last = size - 1;
+	barrier_var(last);
+	if (last >= room || bpf_skb_load_bytes(skb, at, r + 1, last + 1)) {
 		bpf_ringbuf_discard(r, BPF_RB_NO_WAKEUP);
 		return false;
 	}

@@ -39,33 +39,57 @@ struct {
 const volatile __u32 bucket_count;
 const volatile __u32 cell_count;
 
-/* The kernel's stamps are odd, which tells them from those that Go writes. */
-static __always_inline __u32 stamp_now(void)
+/*
+ * stamp_now reads the clock once for each tick of the kernel: bpf_jiffies64 is a
+ * plain load. Its stamps are odd, which tells them from those that Go writes.
+ */
+static __always_inline __u32 stamp_now(struct cpu_state *cpu)
 {
-	return bpf_ktime_get_coarse_ns() >> 22 | 1;
+	__u32 jiffies = bpf_jiffies64();
+
+	if (unlikely(cpu->jiffies != jiffies)) {
+		cpu->stamp = bpf_ktime_get_ns() >> 22 | 1;
+		ONCE(cpu->jiffies) = jiffies;
+	}
+	return cpu->stamp;
 }
 
-/* An unchanged stamp is not written, so CPUs can share a busy tunnel's line. */
+/*
+ * refresh leaves a stamp alone if it is now, or a few steps ahead as another CPU's
+ * may be. So CPUs can share a busy tunnel's cache line.
+ */
 static __always_inline void refresh(__u32 *stamp, __u32 now)
 {
-	if (ONCE(*stamp) != now)
+	if ((ONCE(*stamp) - now) & ~14)
 		ONCE(*stamp) = now;
 }
 
 /*
- * stamp_entry reports whether b holds key. The key is read again after the
+ * stamp_slot reports whether a slot holds key. The key is read again after the
  * write: if Go removed the entry meanwhile, the stamp belongs in the cell.
  */
-static __always_inline bool stamp_entry(struct bucket *b, __u64 key, __u32 now)
+static __always_inline bool stamp_slot(struct bucket *b, __u64 slot, __u64 key, __u32 now)
 {
+	if (ONCE(b->keys[slot]) != key)
+		return false;
+	refresh(&b->stamps[slot], now);
+	return ONCE(b->keys[slot]) == key;
+}
+
+/*
+ * likely_slot finds a key by its low half. It does not branch, since no CPU could
+ * predict the slot, and a wrong guess would hold it up until the bucket arrives.
+ */
+static __always_inline __u64 likely_slot(const struct bucket *b, __u64 key)
+{
+	__u64 slot = 0;
+
 #pragma unroll
-	for (int i = 0; i < SLOTS; i++) {
-		if (ONCE(b->keys[i]) == key) {
-			refresh(&b->stamps[i], now);
-			return ONCE(b->keys[i]) == key;
-		}
+	for (int i = 1; i < SLOTS; i++) {
+		__u64 difference = (__u32)b->keys[i] ^ (__u32)key;
+		slot |= (difference - 1) >> 32 & i;
 	}
-	return false;
+	return slot;
 }
 
 /* stamp_anywhere follows a key past full buckets, and falls back on its cell. */
@@ -78,8 +102,13 @@ GLOBAL int stamp_anywhere(__u64 key, __u32 now)
 	for (int i = 0; i < MAX_PROBES; i++, probe = mix(probe + 1)) {
 		__u32 index = scale(probe >> 32, bucket_count);
 		struct bucket *b = bpf_map_lookup_elem(&buckets, &index);
-		if (!b || stamp_entry(b, key, now))
-			return 0;
+		if (!b)
+			break;
+#pragma unroll
+		for (int slot = 0; slot < SLOTS; slot++) {
+			if (stamp_slot(b, slot, key, now))
+				return 0;
+		}
 		if (!(ONCE(b->passed) >> (hash >> 8 & 7) * 4 & 15))
 			break;
 	}
@@ -98,11 +127,16 @@ static __always_inline void stamp(__u64 key)
 	if (unlikely(!key))
 		key = 1; /* zero marks a free slot */
 
-	__u32 now = stamp_now();
-	count(gpdus);
-
 	__u32 index = scale(mix(key) >> 32, bucket_count);
 	struct bucket *b = bpf_map_lookup_elem(&buckets, &index);
-	if (unlikely(!b || !stamp_entry(b, key, now)))
+	struct cpu_state *cpu = this_cpu();
+	if (unlikely(!b || !cpu))
+		return;
+
+	__u64 slot = likely_slot(b, key);
+	__u32 now = stamp_now(cpu);
+	cpu->gpdus++;
+	barrier_var(slot);
+	if (unlikely(slot >= SLOTS || !stamp_slot(b, slot, key, now)))
 		stamp_anywhere(key, now);
 }
