@@ -57,7 +57,7 @@ func (e *Engine) consume(c *session.Change) {
 	out := &e.machine.Out
 	if c.Seq != e.meta.Seq+1 {
 		e.parts.Log.Warn("some N4 changes never reached the store, so the slice timers read all sessions again", "missed", c.Seq-e.meta.Seq-1)
-		e.meta.Generation = slice.Generation{Number: e.meta.Generation.Number + 1, Unseen: true}
+		e.meta.Generation = slice.Generation{Number: e.meta.Generation.Number + 1}
 		e.machine.SetGeneration(e.meta.Generation)
 		out.Scan, e.now.Seen = true, 0
 		e.machine.SetTime(e.now)

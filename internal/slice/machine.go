@@ -94,7 +94,7 @@ type Release struct {
 type Generation struct {
 	Number uint64 `json:"number"`
 	// Unseen says that the earlier sessions may be alive, only no longer known,
-	// so their going starts no timer for a UE that N4 alone told of.
+	// so their going starts no timer.
 	Unseen bool `json:"unseen,omitempty"`
 }
 
@@ -207,9 +207,9 @@ func (m *Machine) open(name string) *ue {
 func (m *Machine) openRecord(name, record string) *ue {
 	u := m.load(&m.cur, name, record)
 	if u.generation != m.generation.Number {
-		if m.generation.Unseen && u.registered == 0 && len(u.legs) > 0 {
-			for i := range u.members {
-				u.members[i].allowed &^= u.used(u.members[i].id)
+		for i := range u.legs {
+			if l := &u.legs[i]; m.generation.Unseen && u.alone(l) {
+				u.loseSight(l)
 			}
 		}
 		u.legs, u.generation = u.legs[:0], m.generation.Number

@@ -105,6 +105,15 @@ func (u *ue) uses(id sbi.SNSSAI) iter.Seq2[*pdu, *leg] {
 	}
 }
 
+// loseSight keeps a leg that may outlive its record from ever counting as ended.
+func (u *ue) loseSight(l *leg) {
+	for i := range u.members {
+		if e := &u.members[i]; l.slice.IsZero() || l.slice == e.id {
+			e.unseen |= l.accesses
+		}
+	}
+}
+
 // matters reports whether a leg is worth holding.
 func (m *Machine) matters(u *ue, l *leg) bool {
 	if u.anonymous() {
@@ -160,7 +169,7 @@ func (m *Machine) Observe(c *session.Change) {
 		u.endSessions(func(other *pdu) bool { return other.id == s.id })
 	}
 	if e := u.find(id); e != nil && c.WasIdle {
-		e.wentIdle = accesses
+		e.wentIdle |= accesses
 	}
 	m.dropLeg(u, c.Ref)
 }

@@ -105,7 +105,7 @@ func (e *member) code(c *coder) {
 	c.snssai(&e.home)
 	text(c, &e.own)
 	c.flags(&e.configured, &e.isDefault, &e.revoked, &e.closed, &e.gone, &e.notice.Closed)
-	c.accesses(&e.allowed, &e.partial)
+	c.accesses(&e.allowed, &e.partial, &e.unseen, &e.wentIdle)
 	for n := range e.deregisterAt {
 		number(c, &e.deregisterAt[n])
 	}

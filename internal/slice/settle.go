@@ -36,7 +36,7 @@ func (m *Machine) settle(u *ue) {
 		m.releaseDue(u, e)
 		m.runTimers(u, e)
 		m.updateTold(u, e)
-		e.partial &= e.allowed
+		e.partial, e.unseen = e.partial&e.allowed, e.unseen&e.allowed
 	}
 	if u.owedUpdate && u.connected() {
 		m.signal(u, updateNote(sbi.SNSSAI{}, event.ReasonConnected, needNow))
@@ -102,8 +102,12 @@ func (m *Machine) followValidity(u *ue, e *member) {
 
 // inConfigured reports whether the slice is in the configured NSSAI as the UE should have it.
 func (m *Machine) inConfigured(u *ue, e *member) bool {
-	withdrawn := e.closed && !u.supportsValidity && valueOf(m.slice(e.id).UpdateConfiguredNSSAI)
-	return e.configured && !e.gone && !withdrawn
+	return e.configured && !e.gone && !m.withdrawn(u, e)
+}
+
+// withdrawn reports whether the slice is out of the configured NSSAI until it returns.
+func (m *Machine) withdrawn(u *ue, e *member) bool {
+	return e.closed && !e.gone && !u.supportsValidity && valueOf(m.slice(e.id).UpdateConfiguredNSSAI)
 }
 
 // rejection returns why the slice is in the UE's rejected NSSAI, or "".
@@ -136,7 +140,7 @@ func (m *Machine) restrict(u *ue, e *member) {
 		e.allowed = 0
 	case m.keeps(u, e):
 		e.allowed &= u.used(e.id)
-	case e.closed && (u.supportsValidity || u.registered == 0 || valueOf(m.slice(e.id).UpdateConfiguredNSSAI)):
+	case e.closed && (u.supportsValidity || u.registered == 0 || m.withdrawn(u, e)):
 		e.allowed = 0 // the UE must ask again; any other gets the slice back when it returns
 	}
 }
@@ -221,13 +225,13 @@ func (m *Machine) runTimers(u *ue, e *member) {
 	for n := range accessTypes {
 		at := &e.deregisterAt[n]
 		switch {
-		case !e.usable().has(n) || used.has(n) || timer == 0 && !atOnce:
+		case !e.usable().has(n) || (used | e.unseen).has(n) || timer == 0 && !atOnce:
 			*at = 0
 		case *at != 0: // a new value waits for the next start
 		case atOnce && e.wentIdle.has(n):
 			*at = max(m.now.Steady, 1)
 		case timer > 0:
-			*at = m.now.Steady + timer.Duration()
+			*at, e.wentIdle = m.now.Steady+timer.Duration(), e.wentIdle&^(1<<n)
 		}
 		if *at != 0 && *at <= min(m.now.Steady, m.now.Seen) {
 			*at = 0
@@ -238,11 +242,13 @@ func (m *Machine) runTimers(u *ue, e *member) {
 			}
 			m.signal(u, expiry)
 		}
-		if u.registered == 0 && *at == 0 && !used.has(n) {
+		if *at != 0 {
+			continue
+		}
+		if e.wentIdle &^= 1 << n; u.registered == 0 && !used.has(n) {
 			e.allowed &^= 1 << n // nothing would ever end what N4 implied
 		}
 	}
-	e.wentIdle = 0
 }
 
 // updateTold notices that a supporting UE holds an outdated timer or validity.

@@ -76,6 +76,9 @@ type member struct {
 	// While closed, allowed is what comes back with the slice: see usable.
 	allowed accessSet
 	partial accessSet // of allowed
+	unseen  accessSet // of allowed: where it has sessions that may be alive, and are no longer followed
+	// wentIdle is where its last session went for inactivity, until it is removed for that.
+	wentIdle accessSet
 
 	// Deadlines on the steady clock. Zero is none.
 	deregisterAt [len(accessTypes)]time.Duration
@@ -84,8 +87,6 @@ type member struct {
 	// What a supporting UE was last told, or zero if it need not know.
 	toldTimer, toldValidity uint32
 	notice                  notice // of its own validity
-
-	wentIdle accessSet // not stored: where a session just ended for inactivity
 }
 
 // A pdu is a session that the API told of.

@@ -28,7 +28,7 @@ func (m *Machine) PutUE(supi sbi.SUPI, in *UE) error {
 		return err
 	}
 	u := m.open(string(supi))
-	u.declare(in)
+	m.declare(u, in)
 	m.save(u)
 	return nil
 }
@@ -44,7 +44,7 @@ func (m *Machine) Sync(b *Batch) error {
 	for i := range b.UEs {
 		in := &b.UEs[i]
 		u := m.open(string(in.SUPI))
-		u.declare(&in.UE)
+		m.declare(u, &in.UE)
 		u.endSessions(func(s *pdu) bool {
 			return !slices.ContainsFunc(in.Sessions, func(n NumberedSession) bool { return n.ID == s.id })
 		})
@@ -56,13 +56,15 @@ func (m *Machine) Sync(b *Batch) error {
 	return nil
 }
 
-func (u *ue) declare(in *UE) {
+func (m *Machine) declare(u *ue, in *UE) {
 	u.declared, u.gpsi, u.roaming = true, in.GPSI, in.Roaming
 	u.supportsUsage, u.supportsValidity = in.SupportsUsageControl, in.SupportsValidity
 	u.hasConfigured = in.ConfiguredNSSAI != nil
 	for i := range u.members {
 		e := &u.members[i]
-		e.configured, e.isDefault, e.home, e.own = false, false, sbi.SNSSAI{}, ""
+		// The AMF has dropped a withdrawn slice as it was told, but it is still to come back.
+		e.configured = e.configured && m.withdrawn(u, e)
+		e.isDefault, e.home, e.own = false, sbi.SNSSAI{}, ""
 	}
 	for _, id := range in.ConfiguredNSSAI {
 		u.member(id).configured = true
@@ -104,7 +106,7 @@ func (u *ue) register(accesses map[sbi.AccessType]sbi.Access) {
 	}
 	u.leave(was &^ u.registered)
 	for i := range u.members {
-		// The AMF has dropped a closed slice from its lists, but it is still to come back.
+		// Likewise a closed one in the allowed NSSAI.
 		if e := &u.members[i]; e.closed {
 			e.allowed &= u.registered
 		} else {
@@ -239,7 +241,7 @@ func (m *Machine) DeleteSession(supi sbi.SUPI, id sbi.PDUSessionID, cause sbi.Ca
 		return Errorf(NotFound, "the UE has no session %d: it may have ended on N4 already", id)
 	}
 	if cause == sbi.CauseSliceInactivity {
-		u.member(s.slice).wentIdle = s.accesses
+		u.member(s.slice).wentIdle |= s.accesses
 	}
 	u.endSessions(func(s *pdu) bool { return s.id == id })
 	m.save(u)
