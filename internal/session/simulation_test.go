@@ -1,0 +1,367 @@
+package session_test
+
+import (
+	"encoding/binary"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+
+	n4 "github.com/idlewheel/idlewheel/internal/n4test"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+var (
+	simSeeds = flag.Uint64("sim.seeds", 40, "how many seeds the simulation runs")
+	simFirst = flag.Uint64("sim.first", 1, "the simulation's first seed")
+)
+
+const simTimeout = 3 * time.Second
+
+// truth is a session as the UPF and the SMF know it: the naive model.
+type truth struct {
+	up, cp   pfcp.SEID
+	uplink   pfcp.Tunnel
+	downlink pfcp.Tunnel
+	forwards bool
+	busy     bool
+	pending  bool // the SMF awaits a response, and sends nothing else
+
+	timer   time.Duration
+	fromSMF bool
+	active  time.Duration // its last packet, or its establishment
+	// answered is set once the tap holds an answer to a report of this idle
+	// spell, or of this value of the SMF's. excused is set if N4 has since
+	// given a reason for another.
+	answered, excused bool
+	missed            bool     // the tap lost a message about it
+	seq               pfcp.Seq // of its latest report, until a packet or a new value voids that
+	// values counts the SMF's values. crossed is set if the answer to a report
+	// under the present one crossed a packet, and so may or may not have spent it.
+	values  int
+	crossed bool
+}
+
+// world is a UPF's host and an SMF, with every fault that we claim to survive:
+// lost, repeated and reordered datagrams, a tap that overflows, peers that
+// restart, and a daemon that dies between any two writes.
+type world struct {
+	*rig
+	rand     *rand.Rand
+	faults   bool
+	sessions []*truth
+	later    []event
+	ring     []pfcp.Datagram
+	downTill time.Duration
+	started  uint32
+	serial   pfcp.TEID
+
+	log           []session.Change
+	acked         uint64
+	sent, crashes int
+}
+
+type event struct {
+	at time.Duration
+	do func()
+}
+
+func (w *world) chance(p float64) bool { return w.rand.Float64() < p }
+
+func (w *world) fault(p float64) bool { return w.faults && w.chance(p) }
+
+func (w *world) after(most time.Duration, do func()) {
+	w.later = append(w.later, event{w.now + time.Duration(w.rand.Int64N(int64(most))), do})
+}
+
+// tap puts a datagram about s into the ring, unless the ring is full.
+func (w *world) tap(d pfcp.Datagram, s *truth) {
+	if d.Time = w.now; s != nil && w.fault(0.004) {
+		w.lost++
+		w.losses[pfcp.SEID(binary.BigEndian.Uint64(d.Payload[4:]))] = w.now
+		s.missed = true
+		return
+	}
+	if w.ring = append(w.ring, d); w.fault(0.1) {
+		w.ring = append(w.ring, d) // seen on a second hook
+	}
+}
+
+// exchange has the UPF act at once, and answer up to a second later.
+func (w *world) exchange(s *truth, x n4.Exchange, answered func()) {
+	s.pending = true
+	w.tap(x.Request, s)
+	wait := time.Millisecond
+	if w.fault(0.3) {
+		wait = time.Second
+	}
+	w.after(wait, func() {
+		if !slices.Contains(w.sessions, s) {
+			return // a peer has restarted
+		}
+		w.tap(x.Response, s)
+		s.pending = false
+		answered()
+		if started := w.started; w.fault(0.1) {
+			w.after(4*time.Second, func() { // a retransmission that others have overtaken
+				if started == w.started && !s.missed {
+					w.tap(x.Request, nil)
+					w.tap(x.Response, nil)
+				}
+			})
+		}
+	})
+}
+
+// unused draws from a small range, so that identifiers are soon used again.
+func (w *world) unused(taken func(*truth, uint32) bool) uint32 {
+	for {
+		if n := 1 + w.rand.Uint32N(24); !slices.ContainsFunc(w.sessions, func(s *truth) bool { return taken(s, n) }) {
+			return n
+		}
+	}
+}
+
+func (w *world) newDownlink() pfcp.Tunnel {
+	return pfcp.Tunnel{Addr: n4.GNB, TEID: pfcp.TEID(w.unused(func(s *truth, n uint32) bool { return s.forwards && s.downlink.TEID == pfcp.TEID(n) }))}
+}
+
+func (w *world) establishOne() {
+	w.serial++
+	s := &truth{
+		up:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.up == pfcp.SEID(n) })),
+		cp:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.cp == pfcp.SEID(n) })),
+		uplink: pfcp.Tunnel{Addr: n4.N3, TEID: w.serial}, downlink: w.newDownlink(), forwards: true, timer: simTimeout, active: w.now,
+	}
+	ies := []*ie.IE{
+		n4.Uplink(1, ie.New(ie.FTEID, []byte{0x05})), ie.NewCreatedPDR(ie.NewPDRID(1), n4.FTEID(s.uplink)), n4.Downlink(1, s.downlink),
+		ie.New(ie.UserID, fmt.Appendf([]byte{0x08, 40}, "%040d", w.serial)), // long enough to spill
+	}
+	if w.chance(0.3) {
+		s.timer, s.fromSMF = time.Duration(w.rand.IntN(6))*time.Second, true
+		ies = append(ies, n4.Timer(s.timer))
+	}
+	w.sessions = append(w.sessions, s)
+	w.exchange(s, w.Establish(s.up, s.cp, ies...), func() {})
+}
+
+func (w *world) signal(s *truth) {
+	done := func() { s.excused = true }
+	switch w.rand.IntN(5) {
+	case 0:
+		s.downlink, s.forwards = w.newDownlink(), true
+		w.exchange(s, w.Modify(s.up, s.cp, n4.Handover(1, s.downlink)), done)
+	case 1:
+		s.forwards = false
+		w.exchange(s, w.Modify(s.up, s.cp, n4.Action(1, n4.Buffer)), done)
+	case 2:
+		s.timer, s.fromSMF = time.Duration(w.rand.IntN(6))*time.Second, true
+		w.exchange(s, w.Modify(s.up, s.cp, n4.Timer(s.timer)), func() { s.answered, s.crossed, s.seq, s.values = false, false, 0, s.values+1 })
+	case 3:
+		w.exchange(s, w.FromSMF(message.MsgTypeSessionModificationRequest,
+			n4.With(s.up, n4.Handover(1, w.newDownlink()), n4.Timer(time.Second)), n4.With(s.cp, ie.NewCause(64))), func() {})
+	case 4:
+		w.exchange(s, w.Delete(s.up, s.cp), func() { w.sessions = slices.DeleteFunc(w.sessions, func(o *truth) bool { return o == s }) })
+	}
+}
+
+func (w *world) carry(s *truth) {
+	if w.chance(0.5) && s.forwards {
+		w.packet(s.downlink)
+	} else {
+		w.packet(s.uplink)
+	}
+	s.active, s.seq = w.now, 0
+	s.answered = s.answered && s.fromSMF
+}
+
+// live is one step in the lives of the peers.
+func (w *world) live() {
+	if len(w.sessions) < 12 && w.chance(0.05) {
+		w.establishOne()
+	}
+	for _, s := range slices.Clone(w.sessions) {
+		if s.busy = s.busy != w.chance(0.01); s.busy && w.chance(0.05) {
+			w.carry(s)
+		}
+		if !s.pending && w.chance(0.005) {
+			w.signal(s)
+		}
+	}
+	if w.fault(0.0003) {
+		w.started++
+		x := w.Associate(w.started)
+		w.tap(x.Request, nil)
+		w.tap(x.Response, nil)
+		w.sessions = nil
+	}
+}
+
+// Send is the SMF, which judges each report against the truth.
+func (w *world) Send(batch []pfcp.Datagram) {
+	for _, d := range batch {
+		w.sent++
+		header, _ := message.ParseHeader(d.Payload)
+		seq := pfcp.Seq(header.SequenceNumber)
+		i := slices.IndexFunc(w.sessions, func(s *truth) bool { return s.cp == pfcp.SEID(header.SEID) })
+		if i < 0 {
+			w.t.Fatalf("at %v: a report about %#x, which has ended", w.now-start, header.SEID)
+		}
+		s := w.sessions[i]
+		switch {
+		case s.timer == 0 || w.now-s.active < s.timer:
+			w.t.Fatalf("at %v: a false report about %+v", w.now-start, s)
+		case s.answered && !s.excused:
+			w.t.Fatalf("at %v: a second report about %+v", w.now-start, s)
+		}
+		if s.seq, s.excused = seq, s.excused && s.answered; w.fault(0.2) {
+			continue
+		}
+		answer, wait, values := n4.Answer(d, ie.CauseRequestAccepted), time.Millisecond, s.values
+		if w.fault(0.2) {
+			wait = 5 * time.Second
+		}
+		w.after(wait, func() {
+			w.tap(answer, nil)
+			// An answer that a Modification overtook may belong to a report
+			// which that Modification cancelled.
+			if s.seq == seq {
+				s.answered, s.excused = true, s.excused || s.pending
+			} else if s.fromSMF && s.values == values {
+				s.crossed = true
+			}
+		})
+	}
+}
+
+func (w *world) Expect(_, _ netip.Addr, _ pfcp.Seq, _ time.Duration) {}
+
+// turn is the daemon's loop. It may die at any write.
+func (w *world) turn() {
+	mem := w.cfg.Memory.(*memory)
+	defer func() {
+		if r := recover(); r == (crash{}) {
+			w.crashes++
+			w.Core, w.downTill = nil, w.now+time.Duration(w.rand.Int64N(int64(5*time.Second)))
+		} else if r != nil {
+			panic(r)
+		}
+	}()
+	if w.Core == nil {
+		if w.now < w.downTill {
+			return
+		}
+		w.restart()
+	}
+	if !w.faults {
+		mem.fuse = 0
+	} else if mem.fuse <= 0 {
+		mem.fuse = 1 + w.rand.IntN(600)
+	}
+	for ; len(w.ring) > 0; w.ring = w.ring[1:] {
+		w.Observe(w.ring[0])
+	}
+	for w.Advance(w.now) {
+		continue
+	}
+	for _, c := range w.Changes(nil) {
+		switch {
+		case c.Seq <= w.acked || c.Seq > uint64(len(w.log))+1:
+			w.t.Fatalf("change %d came after %d, with %d acknowledged", c.Seq, len(w.log), w.acked)
+		case c.Seq > uint64(len(w.log)):
+			w.log = append(w.log, c)
+		case fmt.Sprint(c) != fmt.Sprint(w.log[c.Seq-1]):
+			w.t.Fatalf("change %+v came again as %+v", w.log[c.Seq-1], c)
+		}
+	}
+	if w.chance(0.1) {
+		seq := w.acked + w.rand.Uint64N(uint64(len(w.log))-w.acked+1)
+		w.Ack(seq)
+		w.acked = seq
+	}
+}
+
+func (w *world) step(by time.Duration) {
+	w.now += by
+	ready := w.later
+	w.later = nil
+	for _, e := range ready {
+		if e.at <= w.now {
+			e.do()
+		} else {
+			w.later = append(w.later, e)
+		}
+	}
+}
+
+// audit checks, after a long silence, that nothing was lost or left over.
+func (w *world) audit() {
+	known := map[session.Ref]bool{}
+	for _, c := range w.log {
+		if known[c.Ref] == (c.Kind == session.Established) {
+			w.t.Fatalf("change %+v is out of order", c)
+		}
+		known[c.Ref] = c.Kind != session.Released
+	}
+	infos, counts := w.Sessions(w.now, session.Query{}).Sessions, w.Stats().Sessions
+	for _, info := range infos {
+		counts[info.State]--
+		live := slices.ContainsFunc(w.sessions, func(s *truth) bool { return s.up == info.UPSEID && s.cp == info.CPSEID })
+		if !known[info.Ref] || !live && info.State != session.StateUnwatched {
+			w.t.Fatalf("%+v has ended, or was never announced", info)
+		}
+	}
+	for state, n := range counts {
+		if n != 0 {
+			w.t.Fatalf("the count of %s sessions is off by %d", state, n)
+		}
+	}
+	for _, s := range w.sessions {
+		i := slices.IndexFunc(infos, func(info session.Info) bool { return info.UPSEID == s.up })
+		// A lost message also marks whoever has the same number at the other end.
+		blameless := !s.missed && w.losses[s.up] == 0 && w.losses[s.cp] == 0
+		switch {
+		case blameless && (i < 0 || infos[i].State == session.StateUnwatched):
+			w.t.Fatalf("%+v is not watched, though nothing about it was lost", s)
+		case blameless && s.timer != 0 && !s.answered && !s.crossed:
+			w.t.Fatalf("%+v was never reported, and is %+v", s, infos[i])
+		}
+	}
+	w.started++
+	w.play(w.Associate(w.started))
+	if w.turn(); len(w.users) > 0 {
+		w.t.Fatalf("tunnels are left: %v", w.users)
+	}
+}
+
+// TestSimulation runs the whole core against a naive model of its sessions.
+// Rerun a failure with -sim.first=SEED -sim.seeds=1.
+func TestSimulation(t *testing.T) {
+	var sent, crashes int
+	for seed := *simFirst; seed < *simFirst+*simSeeds && !t.Failed(); seed++ {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			w := &world{rand: rand.New(rand.NewPCG(seed, 0)), faults: true}
+			w.rig = newRig(t, session.Policy{Timeout: simTimeout}, func(c *session.Config) { c.MaxSessions, c.Transport = 32, w })
+			for w.now < start+4*time.Minute {
+				w.step(time.Duration(1+w.rand.IntN(60)) * time.Millisecond)
+				w.live()
+				w.turn()
+			}
+			for w.faults = false; w.now < start+time.Hour; w.turn() {
+				w.step(time.Second)
+			}
+			w.audit()
+			sent, crashes = sent+w.sent, crashes+w.crashes
+		})
+	}
+	if t.Logf("%d reports judged, through %d crashes", sent, crashes); sent == 0 || crashes == 0 {
+		t.Error("the simulation exercised nothing")
+	}
+}
