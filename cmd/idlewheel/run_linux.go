@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"log/slog"
 
 	"github.com/spf13/cobra"
@@ -39,7 +40,7 @@ removes them.`,
 		systemd := newNotifier(ctx, log)
 		opts := daemon.Options{
 			Config: conf, Reload: settings.reloads(ctx, conf, log), Log: log, Alive: systemd.alive,
-			Ready: func() { announce(log, conf); systemd.ready() },
+			Ready: func() { announce(log, settings.file, conf); systemd.ready() },
 		}
 		if *asJSON {
 			opts.Events = cmd.OutOrStdout()
@@ -50,12 +51,12 @@ removes them.`,
 }
 
 // announce logs the policy in force, and each reason that nothing may happen.
-func announce(log *slog.Logger, conf *config.Config) {
+func announce(log *slog.Logger, file string, conf *config.Config) {
 	timeout := "none"
 	if conf.Policy.Timeout > 0 {
 		timeout = text.Duration(conf.Policy.Timeout)
 	}
-	log.Info("watching", "version", version.String(), "stateDir", conf.StateDir,
+	log.Info("watching", "version", version.String(), "config", cmp.Or(file, "none"), "stateDir", conf.StateDir,
 		"timeout", timeout, "rules", len(conf.Policy.Rules), "exempt", conf.Policy.Exempt)
 	if conf.Policy.Timeout == 0 && len(conf.Policy.Rules) == 0 {
 		log.Warn("no --timeout and no rule: a session has a timer only if its SMF or its slice gives one, and the open SMFs give none")

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -54,7 +55,13 @@ func (f *flagValues) Set(value string) error {
 // addSettings gives cmd the flag --config and these others.
 func addSettings(cmd *cobra.Command, flags ...settingFlag) *settings {
 	s := &settings{}
-	cmd.Flags().StringVar(&s.file, "config", "", "YAML configuration `file`; flags override it")
+	cmd.Flags().Func("config", "YAML configuration `file`; flags override it", func(file string) error {
+		// An unset shell variable must not drop a whole policy, dryRun included.
+		if s.file = file; file == "" {
+			return errors.New("no file is named")
+		}
+		return nil
+	})
 	_ = cmd.MarkFlagFilename("config", "yaml", "yml")
 	for _, f := range flags {
 		values := &flagValues{settingFlag: f}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"time"
 
@@ -119,6 +120,8 @@ func (p *statusPage) sessions(h *api.HostStatus) {
 		p.note("No sessions. %s", noSessionsHint)
 	case h.Packets.GPDUs == 0:
 		p.note(`No G-PDU has been seen. If UEs do send traffic, it passes the hooks by: run "idlewheel doctor".`)
+	case h.Packets.Unknown > h.Packets.GPDUs/2:
+		p.note("Most G-PDUs have been of no known session. Sessions older than idlewheel's first start are never seen.")
 	}
 	if n := h.Sessions[session.StateNoTimer]; n > 0 && n == total {
 		p.note("No session has a timer, so none will be reported: set --timeout, or a rule in the configuration.")
@@ -150,13 +153,20 @@ func (p *statusPage) reports(smfs []session.SMFStats) {
 	p.table(rows, "REPORTS TO", "QUEUED", "IN FLIGHT", "SENT", "ACCEPTED", "REFUSED", "ORPHANED", "UNANSWERED", "CANCELLED")
 }
 
+// tableRemedies covers the tables that --max-sessions does not size.
+var tableRemedies = map[string]string{
+	"ring":  "N4 comes faster than it is followed; raise ringSize",
+	"peers": "its size is fixed, so sessions with further peers will not be followed",
+	"names": "its size is fixed, so sessions with further DNNs will not be followed",
+}
+
 func (p *statusPage) tables(h *api.HostStatus) {
 	var rows [][]string
 	for _, t := range h.Tables {
 		percent := 100 * t.Used / max(t.Capacity, 1)
 		rows = append(rows, []string{t.Name, text.Count(t.Used), text.Count(t.Capacity), fmt.Sprintf("%d%%", percent)})
 		if percent >= nearlyFull {
-			p.note("The %s table is %d%% full: raise --max-sessions.", t.Name, percent)
+			p.note("The %s table is %d%% full: %s.", t.Name, percent, cmp.Or(tableRemedies[t.Name], "raise --max-sessions"))
 		}
 	}
 	p.table(rows, "TABLE", "USED", "CAPACITY", "FULL")

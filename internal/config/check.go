@@ -156,7 +156,7 @@ func checkListen(addr string) error {
 // checkURL does not repeat the URL, which may hold a password.
 func checkURL(value string, schemes ...string) error {
 	if u, err := url.Parse(value); err != nil || u.Hostname() == "" || !slices.Contains(schemes, u.Scheme) {
-		return fmt.Errorf("expected a URL that begins with %s:// and a host", strings.Join(schemes, ":// or "))
+		return fmt.Errorf("expected a URL such as %s://HOST:PORT; its scheme may be %s", schemes[0], strings.Join(schemes, ", "))
 	}
 	return nil
 }

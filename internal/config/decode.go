@@ -145,7 +145,7 @@ func (d decoder) decodeScalar(n *node, v reflect.Value, path string, tag reflect
 	case n.kind == list || n.kind == mapping:
 		return errors.New("expected a single value")
 	case value == "":
-		return errors.New("no value is given: write one, or remove the key")
+		return errors.New("no value is given: write one, or leave it out")
 	}
 	if err := checkCharacters(value); err != nil {
 		return err

@@ -180,7 +180,7 @@ var refusals = []struct {
 	{"api: {tokenFile: /nonexistent/token}", 1, "no such file"},
 	{"api: {tls: {certFile: a.pem}}", 1, "go together"},
 	{"metrics: {listen: 9805}", 1, "not an address and a port"},
-	{"webhooks:\n- url: example.org/hook", 2, "begins with http://"},
+	{"webhooks:\n- url: example.org/hook", 2, "such as http://HOST"},
 	{"webhooks:\n- url: http://a\n  types: [session.idel]", 3, "did you mean session.idle?"},
 	{"\npfcp: {nodeReports: on}", 2, "needs an enterpriseId"},
 	{"slices:\n- snssai: 1\n- snssai: 2\n- snssai: {sst: 1}\n- snssai: 3", 4, "listed twice"},
