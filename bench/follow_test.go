@@ -1,0 +1,154 @@
+package bench
+
+import (
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/idlewheel/idlewheel/internal/capture"
+	"github.com/idlewheel/idlewheel/internal/n4test"
+	"github.com/idlewheel/idlewheel/internal/replay"
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+// establishment is the first one in the Open5GS capture, with the places of all
+// that differs between subscribers.
+type establishment struct {
+	request, response pfcp.Datagram
+	fields            [][]byte // each takes four bytes that vary
+	seq               uint32
+}
+
+func newEstablishment(b *testing.B) *establishment {
+	reader, err := capture.NewReader(replay.Sample())
+	e := new(establishment)
+	for err == nil && e.response.Payload == nil {
+		var in capture.Input
+		if in, err = reader.Next(); in.N4 == nil {
+			continue
+		}
+		switch in.N4.Payload[1] {
+		case message.MsgTypeSessionEstablishmentRequest:
+			e.request = *in.N4
+		case message.MsgTypeSessionEstablishmentResponse:
+			e.response = *in.N4
+		}
+	}
+	if err != nil {
+		b.Fatal(err)
+	}
+	e.findFields(e.request.Payload[16:])
+	e.findFields(e.response.Payload[16:])
+	return e
+}
+
+func (e *establishment) findFields(ies []byte) {
+	for len(ies) > 0 {
+		value := ies[4:][:binary.BigEndian.Uint16(ies[2:])]
+		switch typ := binary.BigEndian.Uint16(ies); {
+		case slices.Contains([]uint16{ie.CreatePDR, ie.PDI, ie.CreatedPDR}, typ):
+			e.findFields(value)
+		case typ == ie.FSEID, typ == ie.UserID:
+			e.fields = append(e.fields, value[5:9])
+		case typ == ie.UEIPAddress, typ == ie.FTEID && len(value) > 4:
+			e.fields = append(e.fields, value[1:5])
+		}
+		ies = ies[4+len(value):]
+	}
+}
+
+// restate makes the messages those of subscriber n, in a new transaction.
+func (e *establishment) restate(n uint32) {
+	// As decimal digits, a nibble each, so that it suits the IMSI too.
+	var digits uint32
+	for shift := 0; n > 0; shift, n = shift+4, n/10 {
+		digits |= n % 10 << shift
+	}
+	for _, field := range e.fields {
+		binary.LittleEndian.PutUint32(field, digits|1<<28)
+	}
+	e.seq++
+	for _, d := range []*pfcp.Datagram{&e.request, &e.response} {
+		binary.BigEndian.PutUint32(d.Payload[12:], e.seq<<8)
+		d.Time += time.Millisecond
+	}
+}
+
+// release ends the session that the messages are about.
+func (e *establishment) release(f *pfcp.Follower, peers *n4test.Pair) {
+	body := e.response.Payload[16:]
+	for binary.BigEndian.Uint16(body) != ie.FSEID {
+		body = body[4+binary.BigEndian.Uint16(body[2:]):]
+	}
+	x := peers.Delete(pfcp.SEID(binary.BigEndian.Uint64(body[5:])), 0)
+	f.Observe(x.Request)
+	f.Observe(x.Response)
+}
+
+// BenchmarkFollow takes one real establishment, request and response. The
+// Follower enters it into a full table of a million sessions, at a random place
+// that a release has freed while the clock was stopped. go-pfcp only parses it.
+func BenchmarkFollow(b *testing.B) {
+	sessions := uint32(1_000_000)
+	if testing.Short() {
+		sessions = 20_000
+	}
+	b.Run("impl=follower", func(b *testing.B) {
+		established, e := 0, newEstablishment(b)
+		f, err := pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: int(sessions), OnChange: func(c pfcp.Change) {
+			if c.Kind == pfcp.Established && c.Session.Gap() == pfcp.NoGap {
+				established++
+			}
+		}})
+		if err != nil {
+			b.Fatal(err)
+		}
+		follow := func(n uint32) {
+			e.restate(n)
+			f.Observe(e.request)
+			f.Observe(e.response)
+		}
+		subscribers := make([]uint32, sessions)
+		for n := range sessions {
+			subscribers[n] = n
+			follow(n)
+		}
+		peers := &n4test.Pair{SMF: e.request.Src.Addr(), UPF: e.request.Dst.Addr()}
+		var absent []uint32
+		b.ReportAllocs()
+		for b.Loop() {
+			if len(absent) == 0 {
+				b.StopTimer()
+				rand.Shuffle(len(subscribers), func(i, j int) { subscribers[i], subscribers[j] = subscribers[j], subscribers[i] })
+				absent = subscribers[:sessions/10] // enough that the first have left the cache
+				for _, n := range absent {
+					e.restate(n)
+					e.release(f, peers)
+				}
+				b.StartTimer()
+			}
+			follow(absent[0])
+			absent = absent[1:]
+		}
+		if stats := f.Stats(); established != int(sessions)+b.N || stats.Sessions.Used != int(sessions)-len(absent) {
+			b.Fatalf("followed %d of %d establishments: %+v", established, int(sessions)+b.N, stats)
+		}
+	})
+	b.Run("impl=gopfcp", func(b *testing.B) {
+		e := newEstablishment(b)
+		b.ReportAllocs()
+		for b.Loop() {
+			e.restate(rand.Uint32N(sessions))
+			for _, payload := range [...][]byte{e.request.Payload, e.response.Payload} {
+				if _, err := message.Parse(payload); err != nil {
+					b.Fatal(err)
+				}
+			}
+		}
+	})
+}
