@@ -161,17 +161,20 @@ func (w *Watcher) run() {
 	failures := rate.Sometimes{Interval: 10 * time.Second}
 	for rest := time.Duration(0); ; {
 		// An early return from either wait only brings the check forward.
-		_, _ = unix.Poll(fds[:1], int(rest.Milliseconds()))
+		if rest > 0 || w.stale {
+			_, _ = unix.Poll(fds[:1], int(rest.Milliseconds()))
+		}
 		if !w.stale {
 			_, _ = unix.Poll(fds, int((pollPeriod - rest).Milliseconds()))
 		}
 		if fds[0].Revents != 0 {
 			return
 		}
-		began := time.Now()
+		began, news := time.Now(), slices.ContainsFunc(fds, func(fd unix.PollFd) bool { return fd.Revents != 0 })
 		err := w.check()
-		// Under a flood of changes, work for a tenth of the time.
-		rest = min(9*time.Since(began), pollPeriod)
+		if rest = 0; news || w.stale { // under a flood of changes, work for a tenth of the time
+			rest = min(9*time.Since(began), pollPeriod)
+		}
 		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 			rest = pollPeriod
 			failures.Do(func() { w.config.Log.Error("cannot check the host, so no timer runs out", "error", err) })

@@ -50,27 +50,27 @@ func XDP(tb testing.TB, name string) (remove func()) {
 	return remover(tb, l, err)
 }
 
-// carryOn is TCX_NEXT and TC_ACT_UNSPEC.
-const carryOn = -1
+// deliver is TCX_PASS and TC_ACT_OK.
+const deliver = 0
 
-// TCX attaches a program that hands every packet on, at an end of the ingress hook.
+// TCX attaches a program at an end of the ingress hook. It has each packet
+// delivered without showing it to the programs behind.
 func TCX(tb testing.TB, name string, end link.Anchor) (remove func()) {
 	tb.Helper()
 	l, err := link.AttachTCX(link.TCXOptions{
-		Program: program(tb, ebpf.SchedCLS, carryOn), Interface: Index(tb, name), Attach: ebpf.AttachTCXIngress, Anchor: end,
+		Program: program(tb, ebpf.SchedCLS, deliver), Interface: Index(tb, name), Attach: ebpf.AttachTCXIngress, Anchor: end,
 	})
 	return remover(tb, l, err)
 }
 
-// Filter adds a clsact filter that hands every packet on, ahead of the ingress
-// filters of the same priority.
+// Filter is TCX for clsact. It goes ahead of the filters of the same priority.
 func Filter(tb testing.TB, name string, priority uint16) {
 	tb.Helper()
 	check(tb, netlink.FilterAdd(&netlink.BpfFilter{
 		FilterAttrs: netlink.FilterAttrs{
 			LinkIndex: Index(tb, name), Parent: netlink.HANDLE_MIN_INGRESS, Priority: priority, Protocol: unix.ETH_P_ALL,
 		},
-		Fd: program(tb, ebpf.SchedCLS, carryOn).FD(), Name: "neighbour", DirectAction: true,
+		Fd: program(tb, ebpf.SchedCLS, deliver).FD(), Name: "neighbour", DirectAction: true,
 	}))
 }
 
@@ -85,11 +85,15 @@ func TCXPrograms(tb testing.TB, name string) []link.AttachedProgram {
 // Unhook removes whatever is on an interface's ingress hook, by TCX or by clsact.
 func Unhook(tb testing.TB, name string) {
 	tb.Helper()
-	programs := TCXPrograms(tb, name)
-	if len(programs) == 0 {
-		Run(tb, "tc filter del dev "+name+" ingress")
+	filters, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: Index(tb, name)}}, netlink.HANDLE_MIN_INGRESS)
+	check(tb, err)
+	for _, f := range filters {
+		check(tb, netlink.FilterDel(f))
 	}
-	for _, p := range programs {
+	if len(filters) > 0 {
+		return
+	}
+	for _, p := range TCXPrograms(tb, name) {
 		id, _ := p.LinkID()
 		l, err := link.NewFromID(id)
 		check(tb, err)
