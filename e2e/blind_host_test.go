@@ -31,7 +31,9 @@ func (r *rig) awaitUnwatched(reason session.Reason, ids ...lab.ID) {
 	r.eventually("the metrics to count them", func() bool {
 		return strings.Contains(r.metrics(), fmt.Sprintf("idlewheel_sessions_unwatched{reason=%q} %d\n", reason, len(ids)))
 	})
-	r.awaitLog("reason=" + reason.String())
+	r.eventually("a log to name the reason", func() bool {
+		return slices.ContainsFunc(r.daemons, func(d *lab.Daemon) bool { return strings.Contains(d.Log(), "reason="+reason.String()) })
+	})
 	if out, err := r.cli("doctor"); err == nil || !strings.Contains(out, reason.Remedy()) {
 		r.t.Fatalf("doctor must fail with the remedy, and ended with %v:\n%s", err, out)
 	}

@@ -72,11 +72,11 @@ func (d *diagnosis) traffic(h *api.HostStatus) {
 		d.add("n4", Warn, "the ring had no room for "+text.Count(h.Packets.Lost)+" datagrams", "raise ringSize, and keep the daemon's absences short")
 	}
 
-	switch p := h.Packets; {
-	case p.GPDUs == 0:
+	switch p := h.Packets; p.GPDUs {
+	case 0:
 		d.add("g-pdus", Warn, "none seen",
 			"send traffic from a UE; if none shows then, the UPF's packets pass the hooks by, and its sessions would all look idle: keep to --dry-run")
-	case p.GPDUs == p.Unknown:
+	case p.Unknown:
 		d.add("g-pdus", Warn, text.Count(p.GPDUs)+" seen, but none on a known session's tunnel",
 			"sessions older than idlewheel's first start are unknown: establish a new one; if N3 is behind NAT, list its address under aliases")
 	default:

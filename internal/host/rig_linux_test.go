@@ -86,6 +86,7 @@ func (r *rig) view() session.Host {
 		if v, checked := r.watcher.View(); checked > asked {
 			return v
 		}
+		r.watcher.Hurry()
 	}
 	r.Fatal("the watcher does not check the host")
 	return nil

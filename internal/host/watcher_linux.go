@@ -45,10 +45,11 @@ type Config struct {
 
 // Watcher keeps the hooks in place, and says what they can see.
 type Watcher struct {
-	view    atomic.Pointer[view]
-	checked atomic.Int64
-	stop    int // an eventfd
-	done    chan struct{}
+	view        atomic.Pointer[view]
+	checked     atomic.Int64
+	hurried     atomic.Bool
+	stop, hurry int // eventfds
+	done        chan struct{}
 
 	// The rest belongs to the goroutine.
 	config                  Config
@@ -78,7 +79,7 @@ func Watch(config Config) (*Watcher, error) {
 }
 
 func newWatcher(config Config) (*Watcher, error) {
-	w := &Watcher{config: config, hooks: config.Probe.Hooks(config.Clsact), gaps: map[int]bool{}, stop: -1, done: make(chan struct{})}
+	w := &Watcher{config: config, hooks: config.Probe.Hooks(config.Clsact), gaps: map[int]bool{}, stop: -1, hurry: -1, done: make(chan struct{})}
 	if err := w.start(); err != nil {
 		return nil, errors.Join(err, w.release())
 	}
@@ -90,6 +91,14 @@ func newWatcher(config Config) (*Watcher, error) {
 func (w *Watcher) View() (view session.Host, checked time.Duration) {
 	checked = time.Duration(w.checked.Load()) // first, so that the view is no older
 	return w.view.Load(), checked
+}
+
+// Hurry asks for a check now rather than at the next poll, and does not wait
+// for it. Calls cost nothing until that check begins.
+func (w *Watcher) Hurry() {
+	if !w.hurried.Swap(true) {
+		_, _ = unix.Write(w.hurry, nl.Uint64Attr(1)) // at worst, the poll comes first
+	}
 }
 
 // Close stops following the host. Pinned hooks stay.
@@ -106,6 +115,7 @@ func (w *Watcher) release() error {
 	w.rtNews.close()
 	w.xfrmNews.close()
 	unix.Close(w.stop)
+	unix.Close(w.hurry)
 	return w.hooks.Close()
 }
 
@@ -130,8 +140,10 @@ func (w *Watcher) start() (err error) {
 		w.record = newRecord()
 		w.record.Created = created
 	}
-	if w.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
-		return os.NewSyscallError("eventfd", err)
+	for _, fd := range []*int{&w.stop, &w.hurry} {
+		if *fd, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+			return os.NewSyscallError("eventfd", err)
+		}
 	}
 	if w.links, err = dial(unix.NETLINK_ROUTE); err != nil {
 		return err
@@ -154,9 +166,10 @@ func (w *Watcher) start() (err error) {
 
 func (w *Watcher) run() {
 	defer close(w.done)
-	fds := []unix.PollFd{{Fd: int32(w.stop), Events: unix.POLLIN}, {Fd: int32(w.rtNews.fd), Events: unix.POLLIN}}
+	readable := func(fd int) unix.PollFd { return unix.PollFd{Fd: int32(fd), Events: unix.POLLIN} }
+	fds := []unix.PollFd{readable(w.stop), readable(w.hurry), readable(w.rtNews.fd)}
 	if w.xfrmNews != nil {
-		fds = append(fds, unix.PollFd{Fd: int32(w.xfrmNews.fd), Events: unix.POLLIN})
+		fds = append(fds, readable(w.xfrmNews.fd))
 	}
 	failures := rate.Sometimes{Interval: 10 * time.Second}
 	for rest := time.Duration(0); ; {
@@ -170,9 +183,13 @@ func (w *Watcher) run() {
 		if fds[0].Revents != 0 {
 			return
 		}
-		began, news := time.Now(), slices.ContainsFunc(fds, func(fd unix.PollFd) bool { return fd.Revents != 0 })
+		if fds[1].Revents != 0 {
+			_, _ = unix.Read(w.hurry, make([]byte, 8)) // only to empty it
+			w.hurried.Store(false)
+		}
+		began, woken := time.Now(), slices.ContainsFunc(fds, func(fd unix.PollFd) bool { return fd.Revents != 0 })
 		err := w.check()
-		if rest = 0; news || w.stale { // under a flood of changes, work for a tenth of the time
+		if rest = 0; woken || w.stale { // however often it is woken, it works for a tenth of the time
 			rest = min(9*time.Since(began), pollPeriod)
 		}
 		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {

@@ -249,6 +249,20 @@ func TestListedInterfaces(t *testing.T) {
 	})
 }
 
+func TestTheHostIsCheckedUnasked(t *testing.T) {
+	onHost(t, false, func(r *rig) {
+		r.start()
+		hosttest.XDP(r, "n3")
+		for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(10 * time.Millisecond) {
+			if v, _ := r.watcher.View(); v.Tunnel(gnb, false).Blind == session.XDP {
+				break
+			} else if time.Now().After(deadline) {
+				r.Fatal("the program went unnoticed")
+			}
+		}
+	})
+}
+
 func TestXDPBlindsTunnelsUnlessTrusted(t *testing.T) {
 	onHost(t, false, func(r *rig) {
 		r.config.TrustXDP = []string{"n3"}
