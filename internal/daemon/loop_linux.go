@@ -103,6 +103,7 @@ func (l *loop) pause() {
 func (l *loop) step() time.Duration {
 	view, checked := l.watcher.View()
 	l.core.SetHost(view)
+	l.core.SetChecked(checked)
 	horizon, drained := l.follow()
 	now := bpf.Now()
 	switch {
@@ -114,7 +115,11 @@ func (l *loop) step() time.Duration {
 		return session.Tick
 	}
 	l.serveWaiting(horizon)
-	if l.core.Advance(horizon) || !drained || len(l.waiting) > 0 {
+	more := l.core.Advance(horizon)
+	if l.core.WantsCheck() {
+		l.watcher.Hurry()
+	}
+	if more || !drained || len(l.waiting) > 0 {
 		return 0
 	}
 	if next, ok := l.core.Next(); ok {

@@ -9,6 +9,7 @@ package session
 import (
 	"cmp"
 	"log/slog"
+	"math"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/arena"
@@ -75,8 +76,13 @@ type Core struct {
 	// missing, and a session judged without its own would lose its idle spell.
 	restoring bool
 	lossCount uint64
-	census    census
-	stats     Stats
+	// checked is when the Host was last found to hold. wantsCheck is set when a
+	// timer has had to wait for a later check.
+	checked    time.Duration
+	wantsCheck bool
+
+	census census
+	stats  Stats
 
 	// Scratch.
 	session pfcp.Session
@@ -95,7 +101,7 @@ func New(cfg Config) (*Core, error) {
 	if cfg.Memory == nil {
 		cfg.Memory = arena.Heap{}
 	}
-	c := &Core{cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy)}
+	c := &Core{cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy), checked: math.MaxInt64}
 	var err error
 	c.follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: cfg.MaxSessions, OnChange: c.follow, Memory: c.mem, Log: cfg.Log})
 	if err != nil {
@@ -151,7 +157,7 @@ func (c *Core) Observe(d pfcp.Datagram) { c.follower.Observe(d) }
 // Advance does a bounded part of what is due, and reports whether more is. Call
 // it only when every datagram up to now has been observed, and not while Congested.
 func (c *Core) Advance(now time.Duration) (more bool) {
-	c.restoring = false
+	c.restoring, c.wantsCheck = false, false
 	if c.cfg.Losses != nil {
 		if n := c.cfg.Losses.LossCount(); n != c.lossCount {
 			c.lossCount = n
@@ -195,6 +201,14 @@ func (c *Core) SetHost(host Host) {
 		c.startSweep(leisurely)
 	}
 }
+
+// SetChecked says when the Host was last found to hold. Once it has been called,
+// a timer runs out only after a check that is later than its deadline: a hook
+// that went a moment earlier may have missed the packet that would have saved it.
+func (c *Core) SetChecked(at time.Duration) { c.checked = at }
+
+// WantsCheck reports whether a timer waited for a check in the last Advance.
+func (c *Core) WantsCheck() bool { return c.wantsCheck }
 
 // Changes appends changes that it has not handed out yet, up to the capacity of
 // buf, or all of them if buf has none.

@@ -216,6 +216,17 @@ func TestGapThatWasNeverSeenOpenStillCounts(t *testing.T) {
 	r.expectReports(19)
 }
 
+func TestTimerWaitsForACheckOfTheHostAfterItsDeadline(t *testing.T) {
+	r := newRig(t, tenSeconds)
+	r.establish()
+	r.at(9.9).SetChecked(r.now)
+	if r.at(9.99).WantsCheck() || !r.at(10.5).WantsCheck() {
+		t.Error("a check was wanted before the deadline, or not after it")
+	}
+	r.SetChecked(r.now)
+	r.expectReports(10.5)
+}
+
 func TestMissedN4LastsUntilTheSessionIsRestated(t *testing.T) {
 	for name, miss := range map[string]func(*rig){
 		"a lost request":  func(r *rig) { r.lost, r.losses[1] = 1, r.now },

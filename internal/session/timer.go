@@ -192,7 +192,8 @@ func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 		c.settle(s, &v, now)
 		return
 	}
-	if c.follower.Changing(s.ID) {
+	if unchecked := c.checked < v.deadline(); unchecked || c.follower.Changing(s.ID) {
+		c.wantsCheck = c.wantsCheck || unchecked
 		c.settle(s, &v, now)
 		c.wheel.Set(wheel.ID(s.ID), now+Tick)
 		return
