@@ -47,6 +47,8 @@ timeout: 10m
 #  203.0.113.7: 192.0.2.7
 
 # The most sessions to follow, and the room for N4 while idlewheel is stopped.
+# Set them before the first start: a change needs "idlewheel detach", which
+# forgets the current sessions.
 #maxSessions: 1_000_000
 #ringSize: 16MiB
 

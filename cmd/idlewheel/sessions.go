@@ -113,6 +113,8 @@ func newSessionPrinter(w io.Writer, asJSON bool) sessionPrinter {
 		timer := ""
 		if s.Timer > 0 {
 			timer = fmt.Sprintf("%s (%s)", secondsText(s.Timer), s.TimerSource)
+		} else if s.TimerSource != "" {
+			timer = fmt.Sprintf("off (%s)", s.TimerSource)
 		}
 		idle := secondsText(s.Idle)
 		if s.State == session.StateUnwatched {

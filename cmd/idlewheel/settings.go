@@ -132,7 +132,7 @@ func (s *settings) reload(running *config.Config, log *slog.Logger) *config.Conf
 		return nil
 	}
 	if kept := conf.KeepFixed(running); len(kept) > 0 {
-		log.Warn("some changes take effect only at a restart, which loses no timer", "keys", kept)
+		log.Warn("some changes take effect only at a restart", "keys", kept)
 	}
 	log.Info("reloading the configuration", "file", s.file)
 	return conf

@@ -22,7 +22,7 @@ type N4Session struct {
 	State       session.State       `json:"state" enum:"watched,reporting,idle,no-timer,unwatched"`
 	Unwatched   string              `json:"unwatched,omitempty" doc:"Why the session is unwatched; /v1/status has the remedy"`
 	Timer       float64             `json:"timer,omitempty" doc:"Its inactivity timer in seconds, if it has one"`
-	TimerSource session.TimerSource `json:"timerSource,omitempty" enum:"smf,ue,slice,rule,default"`
+	TimerSource session.TimerSource `json:"timerSource,omitempty" enum:"smf,ue,slice,rule,default,exempt"`
 	Idle        float64             `json:"idle" doc:"Seconds since its last activity; 0 while it is unwatched"`
 	Age         float64             `json:"age" doc:"Seconds since its establishment"`
 }
