@@ -19,8 +19,9 @@ const (
 	longestGap = 41 * 366
 )
 
-// endOfTime stands for an end that is left out. RFC 3339 cannot write it.
-var endOfTime = time.Date(10001, 1, 1, 0, 0, 0, 0, time.UTC)
+// endOfTime stands for an end that is left out. Any earlier time can be written
+// in RFC 3339.
+var endOfTime = time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC)
 
 // A calendar is a Schedule made ready for questions. A nil one is always open.
 type calendar struct {

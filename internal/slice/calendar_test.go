@@ -99,6 +99,12 @@ func TestWindowsThatTouchAreOne(t *testing.T) {
 	w.wantAfter(30*day, "slice.unavailable 1 permanent")
 }
 
+func TestTheLastDayOfTheYear9999MeansNever(t *testing.T) {
+	w := newWorld(t, Config{})
+	w.slice("1", `{'validity':[{'recurTimeWindow':{'endTime':'9999-12-31T23:59:59-05:00'}}]}`)
+	w.equal(w.Slice(id("1")).Availability, Availability{Available: true})
+}
+
 func TestBadSettingsAreRefusedWithTheirCause(t *testing.T) {
 	const window = `'validity':[{'recurTimeWindow':{'startTime':T+0,'endTime':T+60},`
 	for settings, want := range map[string]string{
