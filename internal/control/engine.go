@@ -185,20 +185,20 @@ func (e *Engine) readClock() {
 }
 
 func (e *Engine) turn(first *call) {
-	e.readClock()
 	var facts, writes []*call
 	for c, began := first, time.Now(); c != nil; c = e.waiting(began, len(writes)) {
 		switch c.kind {
 		case read:
-			c.err = c.run()
+			e.run(c)
 			close(c.done)
 		case fact:
-			c.err = c.run()
+			e.run(c)
 			facts = append(facts, c)
 		case write:
 			writes = append(writes, c)
 		}
 	}
+	e.readClock()
 	if !e.full { // a decision that cannot be stored waits
 		e.machine.Advance()
 	}
@@ -206,7 +206,7 @@ func (e *Engine) turn(first *call) {
 
 	beforeWrites := e.machine.Out.Mark()
 	for _, c := range writes {
-		c.err = e.attempt(c)
+		e.run(c)
 	}
 	err := e.commit(len(writes) > 0)
 	if err != nil {
@@ -244,15 +244,14 @@ func (e *Engine) waiting(began time.Time, writes int) *call {
 	}
 }
 
-// attempt runs a write, and leaves nothing of it if it is refused.
-func (e *Engine) attempt(c *call) error {
+// run runs a call at the present time, so that no timer starts before its cause.
+// It leaves nothing of a write that is refused.
+func (e *Engine) run(c *call) {
 	e.readClock()
 	mark := e.machine.Out.Mark()
-	err := c.run()
-	if err != nil {
+	if c.err = c.run(); c.err != nil {
 		e.machine.Undo(mark)
 	}
-	return err
 }
 
 // Reload applies a new configuration. No timer is lost.

@@ -26,7 +26,7 @@ func newLeg(id *session.Identity) leg {
 	return leg{
 		ref: id.Ref, slice: id.SNSSAI, emergency: id.Emergency,
 		accesses:  cmp.Or(accessOf(id.Accesses...), accessOf(sbi.Access3GPP)),
-		anonymous: validateIdentity("supi", id.SUPI) != nil,
+		anonymous: !isIdentity(string(id.SUPI)),
 		dnn:       cmp.Or(id.DNN, sbi.CanonicalDNN(id.NetworkInstance)),
 		v4:        id.UEAddress, v6: network(id.UEPrefix.Addr()),
 		upf: id.UPF, smf: id.SMF, upSEID: id.UPSEID, cpSEID: id.CPSEID,
@@ -86,6 +86,11 @@ func (u *ue) alone(l *leg) bool { return !l.ended && u.sessionOf(l) == nil }
 // emergency reports whether l is, or could be, an emergency session.
 func (u *ue) emergency(l *leg) bool {
 	return l.emergency || slices.ContainsFunc(u.sessions, func(s pdu) bool { return s.emergency && l.matches(&s) })
+}
+
+// spared reports whether a session, as uses yields it, must never be released.
+func (u *ue) spared(s *pdu, l *leg) bool {
+	return s != nil && s.emergency || l != nil && u.emergency(l)
 }
 
 // uses yields each session on a slice once, as the API and N4 know it. One of

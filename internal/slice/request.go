@@ -145,8 +145,12 @@ func validateSNSSAI(id sbi.SNSSAI) error {
 	return nil
 }
 
+func isIdentity(id string) bool {
+	return id != "" && len(id) <= maxIdentity && utf8.ValidString(id) && !strings.ContainsFunc(id, unicode.IsControl)
+}
+
 func validateIdentity[T ~string](field string, id T) error {
-	if id == "" || len(id) > maxIdentity || !utf8.ValidString(string(id)) || strings.ContainsFunc(string(id), unicode.IsControl) {
+	if !isIdentity(string(id)) {
 		return fmt.Errorf("the %s must be 1 to %d bytes of printable text", field, maxIdentity)
 	}
 	return nil

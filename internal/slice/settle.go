@@ -159,7 +159,7 @@ func (m *Machine) releaseDue(u *ue, e *member) {
 	}
 	for s, l := range u.uses(e.id) {
 		cause := due
-		if s != nil && s.emergency || l != nil && u.emergency(l) {
+		if u.spared(s, l) {
 			cause = ""
 		}
 		if cause != "" && (s != nil && s.due != cause || s == nil && l.due != cause) {

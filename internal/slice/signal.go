@@ -88,7 +88,8 @@ func (m *Machine) fallBack(u *ue, on accessSet, implicit bool) event.Fallback {
 			e.allowed, e.partial = e.allowed|on, e.partial&^on
 		}
 		for s, l := range u.uses(e.id) {
-			stays = stays || m.keeps(u, e) && !e.revoked || s != nil && s.emergency || l != nil && l.emergency
+			here := (valueOf(s).accesses|valueOf(l).accesses)&on != 0
+			stays = stays || here && (m.keeps(u, e) && !e.revoked || u.spared(s, l))
 		}
 	}
 	switch {
