@@ -90,6 +90,9 @@ func (p *statusPage) print(s *api.Status) {
 	if s.Slices != nil {
 		p.slices(s.Slices)
 	}
+	if s.Fleet != nil {
+		p.fleet(s.Fleet)
+	}
 	if len(p.notes) > 0 {
 		p.line("")
 	}

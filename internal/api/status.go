@@ -23,6 +23,8 @@ type Status struct {
 	Host *HostStatus `json:"host,omitempty"`
 	// Slices is absent on a host of a fleet.
 	Slices *SliceStats `json:"slices,omitempty"`
+	// Fleet is absent without NATS.
+	Fleet *FleetStatus `json:"fleet,omitempty"`
 }
 
 // HostStatus is the state of the sessions on a UPF's host.

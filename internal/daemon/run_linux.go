@@ -15,6 +15,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/host"
 	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/session"
@@ -44,6 +45,9 @@ type service interface {
 }
 
 func openService(ctx context.Context, opts control.Options) (service, error) {
+	if opts.Config.NATS.URL != "" {
+		return fleet.OpenAgent(ctx, opts)
+	}
 	return control.Open(ctx, opts)
 }
 

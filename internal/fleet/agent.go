@@ -1,0 +1,268 @@
+package fleet
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/output"
+	"github.com/idlewheel/idlewheel/internal/retry"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/store"
+)
+
+const (
+	agentKey = "~a"
+	// joinWait is how long a new host's start waits for the fleet to know of it.
+	joinWait = 3 * time.Second
+	// maxUnsaved bounds what waits for space on a full disk; later events are dropped.
+	maxUnsaved = 8 << 20
+	// maxDeletes bounds the published parcels that one commit removes.
+	maxDeletes = 50_000
+)
+
+// agentState is the agent's record in the host's store.
+type agentState struct {
+	Format string
+	// Epoch and Seq name the last change that was consumed.
+	Epoch     session.Epoch
+	Seq       uint64
+	Published *progress
+}
+
+// Agent takes the slice service's place on a host of a fleet. It makes the
+// host's own events, and keeps its changes until NATS has them.
+type Agent struct {
+	host    hostID
+	plane   session.Plane
+	store   *store.Store
+	outputs *output.Outputs
+	link    *link
+	uplink  *uplink
+	timers  timerCopy
+
+	consumed, dropped atomic.Uint64
+
+	mu           sync.Mutex // guards the rest
+	state, saved agentState
+	batch        store.Batch
+	oldest       uint64 // the first parcel that may still be stored
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// OpenAgent starts an Agent, whether or not NATS can be reached. When it
+// returns, the Plane has the timer values that the fleet last gave.
+func OpenAgent(ctx context.Context, opts control.Options) (*Agent, error) {
+	return openAgent(ctx, opts, currentBoot())
+}
+
+func openAgent(ctx context.Context, opts control.Options, in boot) (_ *Agent, err error) {
+	a := &Agent{plane: opts.Plane}
+	if a.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			_ = a.release()
+		}
+	}()
+	if a.host, err = loadHostID(opts.Dir); err != nil {
+		return nil, err
+	}
+	if a.link, err = dial(opts.Config, "host "+a.host.String(), opts.Log); err != nil {
+		return nil, err
+	}
+	if err := a.load(ctx, in); err != nil {
+		return nil, fmt.Errorf("read this host's place in its fleet from the store in %s: %w", opts.Dir, err)
+	}
+	a.outputs, err = output.Start(a.store, output.Options{Webhooks: opts.Config.Webhooks, Events: opts.Events, Log: opts.Log, Registry: opts.Registry})
+	if err != nil {
+		return nil, err
+	}
+	a.register(opts.Registry)
+	if len(opts.Config.Slices.Slices) > 0 {
+		opts.Log.Warn("a host of a fleet ignores the slices in its configuration: give them to the coordinators")
+	}
+
+	var running context.Context
+	running, a.stop = context.WithCancel(context.WithoutCancel(ctx))
+	a.running.Go(func() { a.run(running) })
+	a.running.Go(func() { a.saveNowAndThen(running) })
+	a.awaitJoining(ctx)
+	return a, nil
+}
+
+func (a *Agent) load(ctx context.Context, in boot) error {
+	a.state = agentState{Format: format, Published: &progress{}}
+	err := a.store.Load(agentKey, func(_, value []byte) error { return json.Unmarshal(value, &a.state) })
+	switch {
+	case a.state.Format != format:
+		return fmt.Errorf("it has the format %q, and this idlewheel reads %q; run the version that wrote it", a.state.Format, format)
+	case err != nil || a.state.Published == nil:
+		return errors.Join(errDamaged, err)
+	}
+	if a.saved = a.state; a.state.Epoch != a.plane.Epoch() {
+		a.state.Epoch, a.state.Seq = a.plane.Epoch(), 0
+	}
+	a.consumed.Store(a.state.Seq)
+	a.uplink = &uplink{link: a.link, host: a.host, boot: in, plane: a.plane, progress: a.state.Published, moved: make(chan struct{})}
+	if a.uplink.outbox, a.oldest, err = loadOutbox(a.store, a.state.Published.Head); err != nil {
+		return err
+	}
+	a.timers.plane, a.timers.save = a.plane, func(write func(*store.Batch)) {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		write(&a.batch)
+	}
+	return a.timers.load(ctx, a.store)
+}
+
+// awaitJoining gives a new host a moment to register, since the fleet cannot
+// wait for a host that it has never heard of.
+func (a *Agent) awaitJoining(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, joinWait)
+	defer cancel()
+	for p, moved := a.uplink.current(); p.Life == 0; p, moved = a.uplink.current() {
+		if !a.link.nc.IsConnected() {
+			cancel()
+		}
+		select {
+		case <-moved:
+		case <-ctx.Done():
+			a.link.log.Warn("this host has not joined its fleet yet, and its sessions do not count there until it has", "host", a.host.String())
+			return
+		}
+	}
+}
+
+func (a *Agent) run(ctx context.Context) {
+	attempt := func() error {
+		y, err := a.link.setUp(ctx)
+		if err != nil {
+			return err
+		}
+		return a.serve(ctx, y)
+	}
+	retry.Until(ctx, maxPause, attempt, func(err error) { a.link.warn("this host is out of touch with its fleet; session timers go on", err) })
+}
+
+// Consume returns once the changes and their events are durable, or are waiting
+// for space on the disk. Repeats are ignored. One goroutine calls it.
+func (a *Agent) Consume(_ context.Context, changes []session.Change) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for len(changes) > 0 && changes[0].Seq <= a.state.Seq {
+		changes = changes[1:]
+	}
+	if len(changes) == 0 {
+		return nil
+	}
+	full := a.store.Full()
+	room := !full || a.batch.Size() < maxUnsaved
+	for i := range changes {
+		if e, ok := event.FromChange(&changes[i]); ok && room {
+			a.batch.Emit(&e)
+		} else if ok {
+			a.dropped.Add(1)
+		}
+	}
+	a.state.Seq = changes[len(changes)-1].Seq
+	a.consumed.Store(a.state.Seq)
+	data := packParcel(a.state.Epoch, changes)
+	if key := a.uplink.outbox.add(data); key != nil && room {
+		a.batch.Put(key, data)
+	}
+	if full {
+		return nil // saveNowAndThen tries again
+	}
+	return a.save()
+}
+
+// save commits the batch, with how far the uplink has come. The caller holds mu.
+func (a *Agent) save() error {
+	a.state.Published, _ = a.uplink.current()
+	if a.batch.Empty() && a.state == a.saved && a.oldest == a.state.Published.Head {
+		return nil
+	}
+	for n := 0; a.oldest < a.state.Published.Head && n < maxDeletes && !a.store.Full(); n++ {
+		a.batch.Delete(parcelKey(a.oldest))
+		a.oldest++
+	}
+	value, err := json.Marshal(a.state)
+	if err != nil {
+		return err
+	}
+	a.batch.Put([]byte(agentKey), value)
+	switch err := a.store.Commit(context.Background(), &a.batch); {
+	case errors.Is(err, store.ErrFull):
+		return nil
+	case err != nil:
+		return err
+	}
+	a.batch.Reset()
+	a.saved = a.state
+	return nil
+}
+
+func (a *Agent) saveLocked() error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.save()
+}
+
+func (a *Agent) saveNowAndThen(ctx context.Context) {
+	for retry.Sleep(ctx, 500*time.Millisecond) {
+		if err := a.saveLocked(); err != nil {
+			a.link.log.Error("cannot save this host's place in its fleet", "error", err)
+		}
+	}
+}
+
+// Mount adds the host's event stream, and its part of the status.
+func (a *Agent) Mount(server *api.Server) {
+	api.MountEvents(server, a.store)
+	api.MountAgent(server)
+	server.OnStatus(func(_ context.Context, status *api.Status) error {
+		status.Fleet = &api.FleetStatus{Name: a.link.name, ID: a.host.String(), Connected: a.link.nc.IsConnected(), Agent: new(a.status())}
+		return nil
+	})
+}
+
+func (a *Agent) status() api.AgentStatus {
+	p, _ := a.uplink.current()
+	backlog := a.consumed.Load()
+	if p.Epoch == a.plane.Epoch() {
+		backlog -= min(p.Seq, backlog)
+	}
+	return api.AgentStatus{Joined: p.Life != 0, Backlog: backlog}
+}
+
+// Reload applies new webhooks. On an error the old ones stay.
+func (a *Agent) Reload(conf *config.Config) error { return a.outputs.Reload(conf.Webhooks) }
+
+// Close stops the agent. The fleet waits for the host until it is back, or retired.
+func (a *Agent) Close() error {
+	a.stop()
+	a.running.Wait()
+	return errors.Join(a.saveLocked(), a.release())
+}
+
+func (a *Agent) release() error {
+	if a.link != nil {
+		a.link.nc.Close()
+	}
+	if a.outputs != nil {
+		a.outputs.Close()
+	}
+	return a.store.Close()
+}

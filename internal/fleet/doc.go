@@ -1,0 +1,15 @@
+// Package fleet runs the slice timers of many UPF hosts on NATS JetStream.
+//
+// An Agent on each host publishes its sessions' changes, split by the hash of
+// the SUPI into partitions. A Coordinator runs one control.Service for each
+// partition that it owns, and shows it all hosts as if they were one.
+//
+// Two rules make that safe, and neither depends on a timeout or a shared clock:
+//
+//   - A partition's state is a stream of commits, each accepted only if it
+//     follows its writer's last one. Whoever wrote last is the owner, and nothing
+//     is acted on before it is committed (journal.go).
+//   - A deregistration waits until every host has answered a roll call made
+//     after its deadline, and all that the host had published by then has been
+//     applied (rollcall.go).
+package fleet

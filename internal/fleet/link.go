@@ -1,0 +1,223 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/time/rate"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/retry"
+)
+
+const (
+	// callTimeout bounds one exchange with NATS. Whatever fails is tried again.
+	callTimeout = 2 * time.Second
+	maxPause    = 500 * time.Millisecond
+)
+
+var validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,32}$`)
+
+// link is a connection to a fleet's NATS. It reconnects for ever.
+type link struct {
+	nc       *nats.Conn
+	js       jetstream.JetStream
+	conf     *config.Config
+	name     string
+	log      *slog.Logger
+	complain rate.Sometimes
+}
+
+// dial fails only on settings that cannot work. It does not wait for a server.
+func dial(conf *config.Config, role string, log *slog.Logger) (*link, error) {
+	l := &link{conf: conf, name: cmp.Or(conf.NATS.Name, "idlewheel"), log: log, complain: rate.Sometimes{Interval: 10 * time.Second}}
+	if !validName.MatchString(l.name) {
+		return nil, fmt.Errorf("nats.name: %q is not a fleet's name: use up to 32 letters, digits, - and _", l.name)
+	}
+	unreachable := rate.Sometimes{Interval: 30 * time.Second}
+	opts := []nats.Option{
+		nats.Name(l.name + " " + role),
+		nats.CustomInboxPrefix(l.subject("inbox")), // so that one permission covers the fleet
+		nats.RetryOnFailedConnect(true),
+		nats.MaxReconnects(-1),
+		nats.IgnoreAuthErrorAbort(),
+		nats.ReconnectWait(250 * time.Millisecond),
+		nats.ReconnectJitter(100*time.Millisecond, 100*time.Millisecond),
+		nats.ReconnectBufSize(-1), // a request fails at once, and does not go out late
+		nats.PingInterval(2 * time.Second),
+		nats.FlusherTimeout(2 * callTimeout),
+		nats.NoCallbacksAfterClientClose(),
+		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("lost the connection to NATS", "error", err) }),
+		nats.ReconnectHandler(func(nc *nats.Conn) { log.Info("connected to NATS", "server", nc.ConnectedAddr()) }),
+		nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
+			unreachable.Do(func() { log.Warn("cannot reach NATS: check nats.url, the credentials and TLS", "error", err) })
+		}),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { l.warn("NATS reports an error", err) }),
+	}
+	if file := conf.NATS.CredentialsFile; file != "" {
+		if _, err := os.ReadFile(file); err != nil {
+			return nil, fmt.Errorf("nats.credentialsFile: %w", err)
+		}
+		opts = append(opts, nats.UserCredentials(file))
+	}
+	tlsConf, err := conf.NATS.TLS.Load()
+	if err != nil {
+		return nil, fmt.Errorf("nats.tls: %w", err)
+	}
+	if tlsConf != nil {
+		opts = append(opts, nats.Secure(tlsConf))
+	}
+	if l.nc, err = nats.Connect(conf.NATS.URL, opts...); err != nil {
+		return nil, fmt.Errorf("connect to NATS: %w", err)
+	}
+	if l.js, err = jetstream.New(l.nc); err != nil {
+		l.nc.Close()
+		return nil, fmt.Errorf("use JetStream: %w", err)
+	}
+	return l, nil
+}
+
+func (l *link) subject(tokens ...string) string { return l.name + "." + strings.Join(tokens, ".") }
+
+// warn logs at a limited rate, since an outage fails everything at once.
+func (l *link) warn(msg string, err error) {
+	l.complain.Do(func() { l.log.Warn(msg, "error", l.explain(err)) })
+}
+
+func (l *link) explain(err error) error {
+	switch {
+	case !l.nc.IsConnected():
+		return fmt.Errorf("not connected to NATS (%w)", cmp.Or(l.nc.LastError(), err))
+	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, jetstream.ErrJetStreamNotEnabled), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
+		return fmt.Errorf("%w: is JetStream enabled (nats-server -js), and does it have a quorum?", err)
+	}
+	return err
+}
+
+// timed runs one exchange with NATS.
+func timed[T any](ctx context.Context, call func(context.Context) (T, error)) (T, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return call(ctx)
+}
+
+// insist repeats an exchange until it succeeds or the context ends.
+func (l *link) insist(ctx context.Context, what string, try func() error) error {
+	if !retry.Until(ctx, maxPause, try, func(err error) { l.warn("cannot "+what+"; trying again", err) }) {
+		return context.Cause(ctx)
+	}
+	return nil
+}
+
+// publish stores a message, and returns its sequence number.
+func (l *link) publish(ctx context.Context, subject string, data []byte, opts ...jetstream.PublishOpt) (uint64, error) {
+	ack, err := timed(ctx, func(ctx context.Context) (*jetstream.PubAck, error) { return l.js.Publish(ctx, subject, data, opts...) })
+	if err != nil {
+		return 0, err
+	}
+	return ack.Sequence, nil
+}
+
+// info asks a stream's leader where the stream stands. It takes a new handle,
+// since refreshing a shared one is not safe for concurrent use.
+func (l *link) info(ctx context.Context, s stream) (*jetstream.StreamInfo, error) {
+	fresh, err := timed(ctx, func(ctx context.Context) (jetstream.Stream, error) { return l.js.Stream(ctx, s.name) })
+	if err != nil {
+		return nil, err
+	}
+	return fresh.CachedInfo(), nil
+}
+
+func (l *link) state(ctx context.Context, s stream) (jetstream.StreamState, error) {
+	info, err := l.info(ctx, s)
+	if err != nil {
+		return jetstream.StreamState{}, err
+	}
+	return info.State, nil
+}
+
+// last returns the newest message on a subject, or an empty one with sequence zero.
+func (s stream) last(ctx context.Context, subject string) (*jetstream.RawStreamMsg, error) {
+	msg, err := timed(ctx, func(ctx context.Context) (*jetstream.RawStreamMsg, error) {
+		return s.GetLastMsgForSubject(ctx, subject)
+	})
+	if errors.Is(err, jetstream.ErrMsgNotFound) {
+		return &jetstream.RawStreamMsg{}, nil
+	}
+	return msg, err
+}
+
+// dropUpTo removes the messages up to and including a sequence number.
+func (s stream) dropUpTo(ctx context.Context, seq uint64) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return s.Purge(ctx, jetstream.WithPurgeSequence(seq+1))
+}
+
+// errEnough ends a follow without an error.
+var errEnough = errors.New("enough")
+
+// follow gives fn a stream's messages from a sequence number on, in order and
+// once each, through any outage, until fn fails or the context ends.
+func (l *link) follow(ctx context.Context, s stream, from uint64, subjects []string, fn func(seq uint64, data []byte) error) error {
+	var stopped error
+	take := func(seq uint64, data []byte) bool {
+		if seq >= from {
+			from, stopped = seq+1, fn(seq, data)
+		}
+		return stopped == nil
+	}
+	pull := func() error { return l.pull(ctx, s, from, subjects, take) }
+	switch {
+	case !retry.Until(ctx, maxPause, pull, func(err error) { l.warn("cannot read "+s.name+"; trying again", err) }):
+		return context.Cause(ctx)
+	case errors.Is(stopped, errEnough):
+		return nil
+	}
+	return stopped
+}
+
+// pull reads through one short-lived consumer. It needs no acknowledgements,
+// since each reader keeps its place with the state that the messages led to.
+func (l *link) pull(ctx context.Context, s stream, from uint64, subjects []string, take func(uint64, []byte) bool) error {
+	consumer, err := timed(ctx, func(ctx context.Context) (jetstream.Consumer, error) {
+		return s.CreateConsumer(ctx, jetstream.ConsumerConfig{
+			DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: max(from, 1), FilterSubjects: subjects,
+			AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 15 * time.Second,
+		})
+	})
+	if err != nil {
+		return err
+	}
+	messages, err := consumer.Messages(jetstream.PullMaxBytes(2*maxMessage), jetstream.PullExpiry(5*time.Second), jetstream.PullHeartbeat(time.Second))
+	if err != nil {
+		return err
+	}
+	defer messages.Stop()
+	defer context.AfterFunc(ctx, messages.Stop)()
+	for next := uint64(1); ; next++ {
+		msg, err := messages.Next()
+		if err != nil {
+			return err
+		}
+		meta, err := msg.Metadata()
+		if err != nil {
+			return err
+		}
+		if meta.Sequence.Consumer != next {
+			return errors.New("a message was lost on the way")
+		}
+		if !take(meta.Sequence.Stream, msg.Data()) {
+			return nil
+		}
+	}
+}

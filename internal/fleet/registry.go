@@ -1,0 +1,150 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/slice"
+)
+
+var errReset = errors.New("the fleet's streams were deleted while this coordinator ran: start it again")
+
+// sliceEntry is the last write of a slice's settings from one source.
+type sliceEntry struct {
+	SNSSAI sbi.SNSSAI `json:"snssai"`
+	// Source is empty in the deletion of all sources' settings.
+	Source   slice.Source    `json:"source,omitempty"`
+	Settings *slice.Settings `json:"settings,omitempty"` // nil in a deletion
+	revision uint64
+}
+
+// view is the registry at one revision. It is never changed.
+type view struct {
+	revision uint64
+	readAt   time.Time // no host had registered by then that is not here
+	hosts    map[hostID]hostEntry
+	slices   map[string]sliceEntry // by subject
+}
+
+// slicesAfter returns the writes that follow a revision, in order.
+func (v *view) slicesAfter(revision uint64) (entries []sliceEntry) {
+	for _, e := range v.slices {
+		if e.revision > revision {
+			entries = append(entries, e)
+		}
+	}
+	slices.SortFunc(entries, func(a, b sliceEntry) int { return cmp.Compare(a.revision, b.revision) })
+	return entries
+}
+
+// registry is a coordinator's copy of the hosts and the slice settings. It is
+// read from the stream's leader and not watched, so that its age is known.
+type registry struct {
+	link   *link
+	stream stream
+
+	reading sync.Mutex
+	view    atomic.Pointer[view]
+}
+
+func newRegistry(l *link, y *layout) *registry {
+	r := &registry{link: l, stream: y.registry}
+	r.view.Store(&view{hosts: map[hostID]hostEntry{}, slices: map[string]sliceEntry{}})
+	return r
+}
+
+// atLeast returns a view that includes a revision.
+func (r *registry) atLeast(ctx context.Context, revision uint64) (*view, error) {
+	if v := r.view.Load(); v.revision >= revision {
+		return v, nil
+	}
+	v, err := r.refresh(ctx)
+	if err == nil && v.revision < revision {
+		err = errors.New("the registry is behind")
+	}
+	return v, err
+}
+
+func (r *registry) refresh(ctx context.Context) (*view, error) {
+	r.reading.Lock()
+	defer r.reading.Unlock()
+	v := *r.view.Load()
+	v.readAt = time.Now()
+	info, err := r.link.info(ctx, r.stream)
+	switch {
+	case err != nil:
+		return nil, err
+	case info.Config.Metadata[birthKey] != r.stream.CachedInfo().Config.Metadata[birthKey]:
+		return nil, errReset
+	case info.State.LastSeq > v.revision:
+		v.hosts, v.slices = maps.Clone(v.hosts), maps.Clone(v.slices)
+	}
+	for v.revision < info.State.LastSeq {
+		msg, err := timed(ctx, func(ctx context.Context) (*jetstream.RawStreamMsg, error) {
+			return r.stream.GetMsg(ctx, v.revision+1, jetstream.WithGetMsgSubject(r.link.subject("registry", ">")))
+		})
+		if err != nil {
+			return nil, err
+		}
+		if err := v.add(strings.TrimPrefix(msg.Subject, r.link.subject("registry", "")), msg); err != nil {
+			return nil, fmt.Errorf("message %d of %s cannot be read (%w): %s", msg.Sequence, r.stream.name, err, startOver)
+		}
+	}
+	r.view.Store(&v)
+	return &v, nil
+}
+
+func (v *view) add(key string, msg *jetstream.RawStreamMsg) error {
+	v.revision = msg.Sequence
+	if host, ok := parseHostID(strings.TrimPrefix(key, "host.")); ok {
+		e := hostEntry{life: life(msg.Sequence), known: v.readAt}
+		err := json.Unmarshal(msg.Data, &e)
+		v.hosts[host] = e
+		return err
+	}
+	e := sliceEntry{revision: msg.Sequence}
+	err := json.Unmarshal(msg.Data, &e)
+	v.slices[key] = e
+	return err
+}
+
+// putSlice stores a write, and returns its revision.
+func (r *registry) putSlice(ctx context.Context, e sliceEntry) (revision uint64, err error) {
+	data, err := json.Marshal(e)
+	if err != nil {
+		return 0, err
+	}
+	subject := r.link.subject("registry", "slice", e.SNSSAI.String(), cmp.Or(string(e.Source), "ALL"))
+	err = r.link.insist(ctx, "store a slice's settings", func() error {
+		revision, err = r.link.publish(ctx, subject, data)
+		return err
+	})
+	return revision, err
+}
+
+// retire ends a host's life, unless it has begun another meanwhile.
+func (r *registry) retire(ctx context.Context, host hostID, e hostEntry) error {
+	e.Retired = true
+	data, err := json.Marshal(e)
+	if err != nil {
+		return err
+	}
+	revision, err := r.link.publish(ctx, r.link.hostSubject(host), data, jetstream.WithExpectLastSequencePerSubject(uint64(e.life)))
+	if err != nil {
+		return err
+	}
+	_, err = r.atLeast(ctx, revision)
+	return err
+}

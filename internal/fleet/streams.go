@@ -1,0 +1,162 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// format is the version of everything that a fleet stores and exchanges.
+	format        = "1"
+	formatKey     = "idlewheel.format"
+	partitionsKey = "idlewheel.partitions"
+	// birthKey holds a random text that tells a fleet from an earlier one of its name.
+	birthKey = "idlewheel.birth"
+
+	// startOver is the remedy for streams that no longer fit together.
+	startOver = "restore the fleet's streams from a backup, or delete them all; hosts then state their sessions again, and AMFs must resynchronise"
+
+	defaultPartitions = 16
+	// maxMessage keeps every message within a server's default limit of 1 MiB.
+	maxMessage = 900 << 10
+	// maxBacklog bounds a partition's unread messages. Beyond it, hosts keep theirs.
+	maxBacklog = 250_000
+	// memberTTL is how long a coordinator counts as alive after a heartbeat.
+	memberTTL = 3 * time.Second
+	// orderTTL is how long an order waits for a host that is away.
+	orderTTL = time.Hour
+
+	errCodeNotClustered jetstream.ErrorCode = 10074
+)
+
+// errIncompatible marks a fleet that this process must leave alone.
+var errIncompatible = errors.New("the fleet's streams are left untouched")
+
+// stream is a handle that is safe for concurrent use.
+type stream struct {
+	jetstream.Stream
+	name string
+}
+
+// layout is a fleet's streams, which all exist.
+type layout struct {
+	registry stream   // hosts and slice settings: the newest message of each
+	members  stream   // the coordinators' heartbeats
+	events   stream   // the event log
+	cursors  stream   // the webhooks' places in it
+	orders   stream   // from coordinators to hosts
+	changes  []stream // from hosts to each partition
+	journals []stream // each partition's state
+}
+
+func (y *layout) partitions() int { return len(y.changes) }
+
+func (y *layout) partitionOf(supi []byte) int {
+	return int(xxhash.Sum64(supi) % uint64(y.partitions()))
+}
+
+func (l *link) changesSubject(partition int) string {
+	return l.subject("changes", strconv.Itoa(partition))
+}
+
+func (l *link) journalSubject(partition int) string {
+	return l.subject("state", strconv.Itoa(partition))
+}
+
+// setUp opens the fleet's streams, and creates those that are missing.
+func (l *link) setUp(ctx context.Context) (*layout, error) {
+	if !l.nc.IsConnected() {
+		return nil, errors.New("no server answers")
+	}
+	if limit := l.nc.MaxPayload(); limit < 1<<20 {
+		return nil, fmt.Errorf("%w: the server's max_payload is %d, and idlewheel needs the default of 1MB", errIncompatible, limit)
+	}
+	asked := l.conf.NATS.Partitions
+	var y layout
+	var err error
+	y.registry, err = l.open(ctx, "registry", jetstream.StreamConfig{
+		Subjects: []string{l.subject("registry", ">")}, MaxMsgsPerSubject: 1,
+		Metadata: map[string]string{partitionsKey: strconv.Itoa(cmp.Or(asked, defaultPartitions)), birthKey: rand.Text()},
+	})
+	if err != nil {
+		return nil, err
+	}
+	n, err := strconv.ParseUint(y.registry.CachedInfo().Config.Metadata[partitionsKey], 10, 16)
+	switch {
+	case err != nil || n == 0:
+		return nil, fmt.Errorf("%w: %s does not say how many partitions there are; choose another nats.name", errIncompatible, y.registry.name)
+	case asked != 0 && asked != int(n):
+		return nil, fmt.Errorf("%w: it was created with %d partitions, which cannot change; remove nats.partitions, or choose another nats.name", errIncompatible, n)
+	}
+	y.changes, y.journals = make([]stream, n), make([]stream, n)
+
+	var group errgroup.Group
+	group.SetLimit(16)
+	open := func(into *stream, name, subject string, conf jetstream.StreamConfig) {
+		conf.Subjects = []string{subject}
+		group.Go(func() (err error) {
+			*into, err = l.open(ctx, name, conf)
+			return err
+		})
+	}
+	open(&y.members, "members", l.subject("members", "*"), jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: memberTTL})
+	open(&y.events, "events", l.subject("events", "*"), jetstream.StreamConfig{MaxAge: l.conf.Events.Retention, MaxBytes: l.conf.Events.MaxSize})
+	open(&y.cursors, "cursors", l.subject("cursors", "*"), jetstream.StreamConfig{MaxMsgsPerSubject: 1})
+	open(&y.orders, "orders", l.subject("orders", "*"), jetstream.StreamConfig{MaxAge: orderTTL})
+	for p := range int(n) {
+		open(&y.changes[p], "changes-"+strconv.Itoa(p), l.changesSubject(p), jetstream.StreamConfig{MaxMsgs: maxBacklog, Discard: jetstream.DiscardNew})
+		open(&y.journals[p], "state-"+strconv.Itoa(p), l.journalSubject(p), jetstream.StreamConfig{Discard: jetstream.DiscardNew})
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	return &y, nil
+}
+
+// open never changes a stream that exists, so an operator's own tuning stays.
+func (l *link) open(ctx context.Context, suffix string, conf jetstream.StreamConfig) (stream, error) {
+	conf.Name = l.name + "-" + suffix
+	s, err := timed(ctx, func(ctx context.Context) (jetstream.Stream, error) { return l.js.Stream(ctx, conf.Name) })
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		s, err = l.create(ctx, conf)
+	}
+	if err != nil {
+		return stream{}, fmt.Errorf("open the stream %s: %w", conf.Name, err)
+	}
+	if found := s.CachedInfo().Config.Metadata[formatKey]; found != format {
+		return stream{}, fmt.Errorf("%w: %s has the format %q, and this idlewheel reads %q; run the version that made it, or choose another nats.name",
+			errIncompatible, conf.Name, found, format)
+	}
+	return stream{Stream: s, name: conf.Name}, nil
+}
+
+func (l *link) create(ctx context.Context, conf jetstream.StreamConfig) (jetstream.Stream, error) {
+	ctx, cancel := context.WithTimeout(ctx, 3*callTimeout)
+	defer cancel()
+	if conf.Metadata == nil {
+		conf.Metadata = map[string]string{}
+	}
+	conf.Metadata[formatKey] = format
+	conf.Replicas = cmp.Or(l.conf.NATS.Replicas, 3)
+	s, err := l.js.CreateStream(ctx, conf)
+	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok && refusal.ErrorCode == errCodeNotClustered && l.conf.NATS.Replicas == 0 {
+		conf.Replicas = 1
+		s, err = l.js.CreateStream(ctx, conf)
+	}
+	if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) { // another process was quicker
+		return l.js.Stream(ctx, conf.Name)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("create it with %d replicas (nats.replicas): %w", conf.Replicas, err)
+	}
+	return s, nil
+}
