@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -47,6 +48,8 @@ type SliceStats struct {
 	DiskFull      bool                  `json:"diskFull" doc:"Writes are refused, and slice timers and events wait."`
 	EventsDropped uint64                `json:"eventsDropped" doc:"Events of N4 sessions that were dropped while the disk was full."`
 	Decisions     map[event.Type]uint64 `json:"decisions" doc:"The slice timers' events, by type."`
+	// SwappedSD is shown as the HostStatus's.
+	SwappedSD sbi.SNSSAI `json:"-"`
 }
 
 // SlicePage is one page of a listing.
@@ -123,7 +126,9 @@ func (p *sliceParam) UnmarshalText(text []byte) (err error) {
 func (s *Server) MountSlices(timers Slices) {
 	s.OnStatus(func(ctx context.Context, status *Status) error {
 		stats, err := timers.Stats(ctx)
-		status.Slices = &stats
+		if status.Slices = &stats; status.Host != nil {
+			status.Host.SwappedSD = cmp.Or(status.Host.SwappedSD, stats.SwappedSD)
+		}
 		return err
 	})
 	s.mountUEs(timers)

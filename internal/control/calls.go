@@ -127,7 +127,7 @@ func (e *Engine) Stats(ctx context.Context) (stats api.SliceStats, err error) {
 	err = e.do(ctx, read, func() error {
 		stats = api.SliceStats{
 			Stats: e.machine.Stats(), Scanning: e.meta.Scanning,
-			DiskFull: e.full, EventsDropped: e.dropped, Decisions: maps.Clone(e.decisions),
+			DiskFull: e.full, EventsDropped: e.dropped, Decisions: maps.Clone(e.decisions), SwappedSD: e.swappedSD,
 		}
 		return nil
 	})

@@ -13,6 +13,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/nsmf"
+	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -257,7 +258,7 @@ func (e *Engine) run(c *call) {
 // Reload applies a new configuration. No timer is lost.
 func (e *Engine) Reload(conf *config.Config) error {
 	return e.do(context.Background(), fact, func() error {
-		e.parts.Config = conf
+		e.parts.Config, e.swappedSD = conf, sbi.SNSSAI{}
 		e.machine.Configure(conf.Slices)
 		return nil
 	})

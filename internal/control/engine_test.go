@@ -202,6 +202,23 @@ func TestOnlyARebootEndsTheSessionsOfAnEarlierEpoch(t *testing.T) {
 	}
 }
 
+func TestSliceSeenOnlyWithItsSDReversedGivesAHint(t *testing.T) {
+	inBubble(t, func(r *rig) {
+		configured := sbi.NewSNSSAI(1, 0x000001)
+		r.start()
+		_, err := r.PutSlice(r.t.Context(), configured, onDemand)
+		r.must(err)
+		for i, seen := range []sbi.SNSSAI{{}, one, configured, configured.SwapSD()} {
+			c := r.happen(session.Established, session.Ref(i+1), "a")
+			c.SNSSAI = seen
+			r.consume(c)
+			if stats, _ := r.Stats(r.t.Context()); (stats.SwappedSD == configured) != (i == 3) {
+				r.t.Errorf("after slice %q the hint is %q", seen, stats.SwappedSD)
+			}
+		}
+	})
+}
+
 func TestWriteThatCannotSeeN4IsRefused(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		r.start()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/retry"
+	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
 )
@@ -24,9 +25,10 @@ const (
 
 // follower is the engine's place in N4.
 type follower struct {
-	cursor   session.Cursor // of the scan
-	nextPage time.Duration
-	dropped  uint64
+	cursor    session.Cursor // of the scan
+	nextPage  time.Duration
+	dropped   uint64
+	swappedSD sbi.SNSSAI
 
 	asking  bool // for a barrier
 	askers  sync.WaitGroup
@@ -70,7 +72,19 @@ func (e *Engine) consume(c *session.Change) {
 	default:
 		out.Events = append(out.Events, ev)
 	}
+	if c.Kind == session.Established && e.swappedSD.IsZero() && e.machine.Misspelt(c.SNSSAI) {
+		e.hintSwap(c.SNSSAI)
+	}
 	e.machine.Observe(c)
+}
+
+// hintSwap says, once, that swapSD looks needed.
+func (e *Engine) hintSwap(seen sbi.SNSSAI) {
+	e.swappedSD = seen.SwapSD()
+	if e.machine.Slice(e.swappedSD).SessInactTimer == nil { // otherwise the session loop knows the slice, and has said so
+		e.parts.Log.Warn("N4 names a configured slice with the bytes of its SD reversed, as Open5GS does: check the swapSD setting",
+			"configured", e.swappedSD.String(), "seen", seen.String())
+	}
 }
 
 // SetHorizon tells an engine with Parts.Held that it has consumed every N4 change

@@ -85,6 +85,12 @@ func (s *sliceState) timerValues() []session.TimerValue {
 
 func (m *Machine) slice(id sbi.SNSSAI) *sliceState { return cmp.Or(m.slices[id], &noSlice) }
 
+// Misspelt reports whether a slice on N4 has no settings, and would have some
+// with the bytes of its SD reversed.
+func (m *Machine) Misspelt(id sbi.SNSSAI) bool {
+	return m.slice(id.SwapSD()).defined && !m.slice(id).defined
+}
+
 // buildSlice works out the settings in force.
 func (m *Machine) buildSlice(r sliceRecord) *sliceState {
 	var layers []Settings
