@@ -26,6 +26,8 @@ const (
 	reconnectInterval = 500 * time.Millisecond
 )
 
+var errUnreadable = errors.New("an event cannot be read, perhaps from a newer idlewheel")
+
 func init() { commands = append(commands, newEventsCommand) }
 
 // eventsCommand is one run of "idlewheel events".
@@ -80,9 +82,11 @@ func (e *eventsCommand) run(cmd *cobra.Command, client *api.Client) error {
 		return e.read(ctx, client)
 	}
 	go func() {
-		for retry.Sleep(ctx, flushInterval) && e.flush() == nil {
+		for retry.Sleep(ctx, flushInterval) {
+			if e.flush() != nil {
+				cancel()
+			}
 		}
-		cancel()
 	}()
 	if _, err := client.Status(ctx); err != nil {
 		return err
@@ -92,7 +96,7 @@ func (e *eventsCommand) run(cmd *cobra.Command, client *api.Client) error {
 		if ctx.Err() != nil {
 			return nil
 		}
-		if refusal, ok := errors.AsType[*api.Problem](err); ok && refusal.Status/100 == 4 {
+		if refusal, ok := errors.AsType[*api.Problem](err); ok && refusal.Status/100 == 4 || errors.Is(err, errUnreadable) {
 			return err
 		}
 		cmd.PrintErrf("The stream has ended. Waiting for idlewheel, to go on after event %d.\n", e.query.After)
@@ -111,7 +115,7 @@ func (e *eventsCommand) read(ctx context.Context, client *api.Client) error {
 		}
 		var ev event.Event
 		if err := json.Unmarshal(line, &ev); err != nil {
-			return fmt.Errorf("read an event: %w", err)
+			return fmt.Errorf("%w: %w", errUnreadable, err)
 		}
 		e.query.After = ev.ID
 		if (e.supi == "" || ev.SUPI == e.supi) && (e.slice.IsZero() || ev.SNSSAI == e.slice) && !ev.Time.Before(e.since) {

@@ -17,6 +17,7 @@ import (
 const (
 	exitFailure = 1
 	exitUsage   = 2
+	exitSignal  = 130
 )
 
 // errShown ends a command with a failure that it has already printed.
@@ -34,6 +35,9 @@ func main() {
 	err := newRoot().ExecuteContext(ctx)
 	if err == nil {
 		return
+	}
+	if ctx.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(ctx))) {
+		os.Exit(exitSignal)
 	}
 	if !errors.Is(err, errShown) {
 		fmt.Fprintln(os.Stderr, "idlewheel:", text.Safe(strings.ReplaceAll(err.Error(), "\n", "; ")))

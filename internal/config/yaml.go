@@ -10,7 +10,6 @@ import (
 	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/ast"
 	"github.com/goccy/go-yaml/parser"
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
@@ -54,7 +53,7 @@ func (n *node) get(key string) *node {
 // refused in a value.
 func toUTF8(data []byte) string {
 	// As in YAML 1.2, section 5.2: without a mark, the first character is ASCII.
-	var enc encoding.Encoding = unicode.UTF8
+	enc := unicode.UTF8
 	head := string(data[:min(len(data), 4)]) + "...."
 	switch {
 	case head[:2] == "\x00\x00":
