@@ -84,7 +84,7 @@ func BenchmarkSlices(b *testing.B) {
 
 		// Each operation is done to as many UEs in both populations. The requests are
 		// made outside the timed part.
-		ops := min(n, 400_000)
+		ops := min(n, 200_000)
 		measure := func(name string, op func(ue *slice.Snapshot)) {
 			b.Run("op="+name, func(b *testing.B) {
 				var took time.Duration

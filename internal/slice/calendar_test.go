@@ -125,7 +125,7 @@ func TestBadSettingsAreRefusedWithTheirCause(t *testing.T) {
 	} {
 		w := newWorld(t, Config{})
 		if err := w.refused(Invalid, w.PutSlice(id("1"), parse[Settings](`{`+settings+`}`))); !strings.Contains(err.Detail, want) {
-			t.Errorf("%s: got %q, want it to say %q", settings, err, want)
+			t.Errorf("%s: got %q, want it to say %q", settings, err.Detail, want)
 		}
 	}
 }

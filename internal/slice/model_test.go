@@ -111,7 +111,7 @@ func (m *model) settleUE(supi sbi.SUPI, u *modelUE, n int) {
 // twins drives a machine and the model with the same operations.
 type twins struct {
 	*world
-	model
+	model model
 }
 
 func (x *twins) supi(t *rapid.T) sbi.SUPI {
@@ -135,9 +135,9 @@ func (x *twins) PutSlice(t *rapid.T) {
 	n := anySlice.Draw(t, "slice")
 	s := &x.model.slices[n]
 	s.timer, s.grace = anySeconds.Draw(t, "timer"), anySeconds.Draw(t, "grace")
-	s.from = x.wall + anySeconds.Draw(t, "from")
+	s.from = x.model.wall + anySeconds.Draw(t, "from")
 	s.to = s.from + anySeconds.Draw(t, "length")
-	x.world.slice(modelID(n).String(), fmt.Sprintf(
+	x.slice(modelID(n).String(), fmt.Sprintf(
 		`{'onDemand':%t,'deregInactTimer':%d,'revocationGrace':%d,'validity':[{'recurTimeWindow':{'endTime':T%+d}},{'recurTimeWindow':{'startTime':T%+d}}]}`,
 		s.timer > 0, s.timer, s.grace, s.from, s.to))
 }
@@ -232,15 +232,15 @@ func (x *twins) RevokeOrAuthorize(t *rapid.T) {
 		x.do(x.Authorize(supi, modelID(n)))
 		return
 	}
-	u.releaseAt[n] = x.steady + x.model.slices[n].grace
-	x.say(event.SliceRevoked, supi, n)
+	u.releaseAt[n] = x.model.steady + x.model.slices[n].grace
+	x.model.say(event.SliceRevoked, supi, n)
 	x.revoke(supi, modelID(n).String())
 }
 
 func (x *twins) Wait(t *rapid.T) {
 	d := anySeconds.Draw(t, "seconds")
 	for range d {
-		x.steady, x.wall = x.steady+1, x.wall+1
+		x.model.steady, x.model.wall = x.model.steady+1, x.model.wall+1
 		x.model.settle()
 	}
 	x.pass(time.Duration(d) * time.Second)
@@ -248,13 +248,13 @@ func (x *twins) Wait(t *rapid.T) {
 
 func (x *twins) StepClock(t *rapid.T) {
 	d := rapid.IntRange(-6, 6).Draw(t, "seconds")
-	x.wall += d
+	x.model.wall += d
 	x.step(time.Duration(d) * time.Second)
 }
 
 func (x *twins) Restart(t *rapid.T) {
 	d := anySeconds.Draw(t, "away")
-	x.steady, x.wall = x.steady+d, x.wall+d
+	x.model.steady, x.model.wall = x.model.steady+d, x.model.wall+d
 	x.restart(time.Duration(d) * time.Second)
 }
 
@@ -285,8 +285,8 @@ func (x *twins) Check(*rapid.T) {
 		}
 		got = append(got, fmt.Sprint(e.Type, " ", e.SUPI, " ", e.SNSSAI, rest))
 	}
-	x.equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(x.said)))
-	x.events, x.said = nil, nil
+	x.equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(x.model.said)))
+	x.events, x.model.said = nil, nil
 
 	var total Counts
 	for supi, u := range x.model.ues {
@@ -305,7 +305,7 @@ func (x *twins) Check(*rapid.T) {
 		}
 	}
 	x.equal(x.Stats(), Stats{UEs: len(x.model.ues), Total: total})
-	x.equal(len(x.Machine.ues.first), len(x.model.ues))
+	x.equal(len(x.ues.first), len(x.model.ues))
 	x.equal(len(x.values), 0)
 }
 

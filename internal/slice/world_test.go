@@ -89,7 +89,7 @@ func (w *world) do(err error) {
 }
 
 // refused checks that a request failed in this way, and changed nothing.
-func (w *world) refused(kind ErrorKind, err error) *Error {
+func (w *world) refused(kind ErrorKind, err error) Error {
 	w.t.Helper()
 	refusal, _ := errors.AsType[*Error](err)
 	if refusal == nil || refusal.Kind != kind {
@@ -98,7 +98,7 @@ func (w *world) refused(kind ErrorKind, err error) *Error {
 	if w.Out.Mark() != (Mark{}) {
 		w.t.Fatalf("the refused request left %+v", w.Out)
 	}
-	return refusal
+	return *refusal
 }
 
 func (w *world) collect() {
