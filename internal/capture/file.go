@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -43,7 +44,8 @@ type file struct {
 	link    layers.LinkType // of a pcap file; pcapng names one for each frame
 }
 
-// watchedReader remembers why its input ended, which pcapgo does not always tell.
+// watchedReader ends with io.EOF whatever the cause, and remembers the cause:
+// pcapgo swallows some errors, and hides others in text.
 type watchedReader struct {
 	io.Reader
 	err error
@@ -53,60 +55,68 @@ func (w *watchedReader) Read(p []byte) (n int, err error) {
 	if w.err == nil {
 		n, w.err = w.Reader.Read(p)
 	}
-	return n, w.err
+	if w.err != nil {
+		err = io.EOF
+	}
+	return n, err
 }
 
+// cause returns what lies behind an error from a reader of w.
+func (w *watchedReader) cause(err error) error {
+	if isEnd(err) && w.err != nil && !errors.Is(w.err, io.EOF) {
+		return w.err
+	}
+	return err
+}
+
+func isEnd(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
+
 func openFile(r io.Reader) (*file, error) {
-	f := &file{source: &watchedReader{Reader: r}}
+	plain, err := gunzip(bufio.NewReaderSize(r, readBuffer))
+	if err != nil {
+		return nil, headerError(err)
+	}
+	f := &file{source: &watchedReader{Reader: plain}}
 	in := bufio.NewReaderSize(f.source, readBuffer)
 	magic, err := in.Peek(4)
-	if strings.HasPrefix(string(magic), magicGzip) {
-		var plain *gzip.Reader
-		if plain, err = gzip.NewReader(in); err != nil {
-			return nil, headerError(err)
-		}
-		f.source = &watchedReader{Reader: plain}
-		in = bufio.NewReaderSize(f.source, readBuffer)
-		magic, err = in.Peek(4)
-	}
-	switch {
+	switch err = f.source.cause(err); {
 	case len(magic) == 0 && errors.Is(err, io.EOF):
 		return nil, errors.New("it is empty: check that the capture was written")
 	case err != nil && !errors.Is(err, io.EOF):
 		return nil, headerError(err)
 	case string(magic) == magicPcapng:
-		f.records, err = pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{WantMixedLinkType: true})
-		return f, headerError(err)
-	case hasMagic(magic, pcapMagics...):
+		if f.records, err = pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{WantMixedLinkType: true}); err != nil {
+			return nil, headerError(f.source.cause(err))
+		}
+		return f, nil
+	case slices.Contains(pcapMagics, string(magic)):
 		records, err := pcapgo.NewReader(in)
 		if err != nil {
-			return nil, headerError(err)
+			return nil, headerError(f.source.cause(err))
 		}
 		f.records, f.link = records, records.LinkType()
 		return f, nil
 	}
 	for _, c := range compressors {
-		if hasMagic(magic, c.magic) {
+		if strings.HasPrefix(string(magic), c.magic) {
 			return nil, fmt.Errorf("it is compressed with %s: use `%[1]s -dc FILE | idlewheel replay -`", c.tool)
 		}
 	}
 	return nil, errors.New("it is not a pcap or pcapng file: record one with `tcpdump -w`, or convert it with `editcap`")
 }
 
-func hasMagic(start []byte, magics ...string) bool {
-	for _, magic := range magics {
-		if strings.HasPrefix(string(start), magic) {
-			return true
-		}
+func gunzip(in *bufio.Reader) (io.Reader, error) {
+	switch magic, err := in.Peek(len(magicGzip)); {
+	case string(magic) == magicGzip:
+		return gzip.NewReader(in)
+	case err != nil && !errors.Is(err, io.EOF):
+		return nil, err
 	}
-	return false
+	return in, nil
 }
 
 func headerError(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+	if isEnd(err) {
 		return errors.New("it ends within its header: copy or record it again")
 	}
 	return fmt.Errorf("read its header: %w", err)
@@ -118,11 +128,9 @@ func (f *file) next() (frame, error) {
 	data, info, err := f.records.ZeroCopyReadPacketData()
 	switch {
 	case errors.Is(err, io.EOF) && info.CaptureLength > 0:
-		return frame{}, io.ErrUnexpectedEOF
-	case errors.Is(err, io.EOF) && f.source.err != nil:
-		return frame{}, f.source.err
+		return frame{}, f.source.cause(io.ErrUnexpectedEOF)
 	case err != nil:
-		return frame{}, err
+		return frame{}, f.source.cause(err)
 	case info.Timestamp.Unix() < 0 || info.Timestamp.Unix() > math.MaxUint32:
 		return frame{}, errors.New("it has no usable timestamp")
 	}

@@ -122,8 +122,8 @@ func (r *Reader) end(err error) {
 	s := &r.summary
 	s.CutShort = errors.Is(err, io.ErrUnexpectedEOF)
 	switch {
-	case !s.CutShort && !errors.Is(err, io.EOF):
-		r.err = fmt.Errorf("frame %d is damaged (%w): keep the frames before it with `editcap -r`, or record again", s.Frames+1, err)
+	case !isEnd(err):
+		r.err = fmt.Errorf("frame %d is damaged (%w): `editcap FILE NEW` keeps the frames before it", s.Frames+1, err)
 	case s.Frames > 0 && s.UnknownLinks == s.Frames:
 		r.err = fmt.Errorf("its link type, %d, cannot be read: record Ethernet, Linux cooked, raw IP or loopback frames", s.UnknownLink)
 	default:

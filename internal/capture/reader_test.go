@@ -107,7 +107,7 @@ func pcapng(order binary.AppendByteOrder, links []layers.LinkType, records ...re
 
 func gzipped(b []byte) []byte {
 	var out bytes.Buffer
-	w := gzip.NewWriter(&out)
+	w, _ := gzip.NewWriterLevel(&out, gzip.NoCompression)
 	_, _ = w.Write(b)
 	_ = w.Close()
 	return out.Bytes()
@@ -183,9 +183,10 @@ func TestFileCutAnywhereGivesWhatItHas(t *testing.T) {
 		file              []byte
 		header, cleanCuts int
 	}{
-		"pcap":   {rawPcap(sample...), 24, len(sample)},
-		"pcapng": {pcapng(le, mixedLinks, sample...), 28, len(sample) + len(mixedLinks)},
-		"gzip":   {gzipped(rawPcap(sample...)), 120, 0},
+		"pcap":        {rawPcap(sample...), 24, len(sample)},
+		"pcapng":      {pcapng(le, mixedLinks, sample...), 28, len(sample) + len(mixedLinks)},
+		"gzip":        {gzipped(rawPcap(sample...)), 15 + 24, 0},
+		"pcapng gzip": {gzipped(pcapng(le, mixedLinks, sample...)), 15 + 28, 0},
 	} {
 		unnoticed, most := 0, 0
 		for size := c.header; size < len(c.file); size++ {

@@ -109,11 +109,11 @@ func brief(n int) string {
 
 // timeline holds SVG path data, in a viewBox of plotWidth.
 type timeline struct {
-	Ticks        []tick
-	Peak         int
-	Alive, Idle  string // areas, over all sessions
-	Rows         []timelineRow
-	SampledOutOf int // zero if every session has a row
+	Ticks       []tick
+	Peak        int
+	Alive, Idle string // areas, over all sessions
+	Rows        []timelineRow
+	Sampled     bool // some sessions have no row
 }
 
 type timelineRow struct {
@@ -207,7 +207,7 @@ func (r *Result) timeline() timeline {
 			idle.add(a, spell)
 		}
 		if !s.traced {
-			t.SampledOutOf = len(r.sessions)
+			t.Sampled = true
 			continue
 		}
 		id := fmt.Sprintf("%s at %s", s.UPSEID, s.UPF)

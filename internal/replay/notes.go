@@ -55,6 +55,8 @@ func (r *Result) coverageNotes() []string {
 	case c.Datagrams == 0:
 		note = "No session was found, because the capture holds G-PDUs but no N4 (PFCP, UDP port 8805), " +
 			"and only N4 says which tunnels make up a session. " + recordBoth
+	case none && c.CutN4 > 0:
+		note = "No session was found, because too little is left of each Session Establishment."
 	case none:
 		note = "No session was found: the capture holds PFCP, but no whole Session Establishment Request with a response that accepts it. " +
 			"Start recording before the UEs connect, and record both directions."

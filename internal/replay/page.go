@@ -18,9 +18,10 @@ import (
 const (
 	// maxGroups is how many pairs of slice and DNN get a sweep of their own.
 	maxGroups = 8
-	// fewReturns is the share of reported sessions that may come back, for the
-	// page to point a timeout out.
-	fewReturns = 0.05
+	// The page points a timeout out if it reports enough sessions to judge by,
+	// and few of them come back.
+	enoughReported = 20
+	fewReturns     = 0.05
 )
 
 //go:embed page.html page.css
@@ -50,13 +51,14 @@ type page struct {
 type sweepTable struct {
 	Name     string
 	Sessions int
+	Advised  time.Duration // zero if none is
 	Advice   string
 	Rows     []sweepRow
 }
 
 type sweepRow struct {
 	Timeout                     time.Duration
-	Chosen, Advised, Unsure     bool
+	Chosen, Unsure              bool
 	Reported, CameBack, Reports int
 	CameBackShare, Freed        string
 	Bars                        []bar
@@ -86,7 +88,9 @@ func (r *Result) WriteHTML(w io.Writer, name string) error {
 	if groups := groupSessions(tunable); len(groups) > 1 {
 		p.MoreGroups = max(0, len(groups)-maxGroups)
 		for _, g := range groups[:len(groups)-p.MoreGroups] {
-			p.Groups = append(p.Groups, r.sweepTable(g[0].group(), len(g), r.ladder.sweep(g)))
+			name, outcomes := g[0].group(), r.ladder.sweep(g)
+			p.Groups = append(p.Groups, r.sweepTable(name, len(g), outcomes))
+			p.All.Advice += misfit(name, outcomes, p.All.Advised)
 		}
 	}
 	return pageTemplate.Execute(w, p)
@@ -121,13 +125,15 @@ func (s *life) group() string {
 
 func (r *Result) sweepTable(name string, sessions int, outcomes []outcome) sweepTable {
 	t := sweepTable{Name: name, Sessions: sessions}
-	judged := false
+	t.Advised, t.Advice = r.advise(sessions, outcomes)
 	for i, o := range outcomes {
+		if i > 0 && outcomes[i-1].reported() == 0 && o.timeout != r.timeout {
+			continue // one empty row speaks for the rest
+		}
 		row := sweepRow{
-			Timeout: o.timeout,
-			Chosen:  o.timeout == r.timeout,
-			// A session needs as long again to show that it does not come back.
-			Unsure:   o.timeout > r.capture.Length/2,
+			Timeout:  o.timeout,
+			Chosen:   o.timeout == r.timeout,
+			Unsure:   r.tooLongToJudge(o.timeout),
 			Reported: o.reported(),
 			CameBack: o.cameBack,
 			Reports:  o.reports,
@@ -137,30 +143,47 @@ func (r *Result) sweepTable(name string, sessions int, outcomes []outcome) sweep
 				part{"gone", o.released, "released by the core without coming back"},
 				part{"open", o.silent, "still silent when the capture ends"}),
 		}
-		if i > 0 && outcomes[i-1].reported() == 0 && !row.Chosen {
-			continue // one empty row speaks for the rest
-		}
 		if row.Reported > 0 {
-			share := float64(o.cameBack) / float64(row.Reported)
-			row.CameBackShare = percent(share)
-			judged = judged || !row.Unsure
-			if row.Advised = t.Advice == "" && !row.Unsure && share <= fewReturns; row.Advised {
-				t.Advice = fmt.Sprintf("%s is the shortest of these timeouts at which at most %s of the reported sessions came back. "+
-					"It would report %s of %s, and free %s of their time.",
-					text.Duration(o.timeout), percent(fewReturns), text.Count(row.Reported), plural(sessions, "session"), row.Freed)
-			}
+			row.CameBackShare = percent(o.returning())
 		}
 		t.Rows = append(t.Rows, row)
 	}
-	switch {
-	case t.Advice != "":
-	case judged:
-		t.Advice = fmt.Sprintf("No timeout stands out: wherever this capture can judge, "+
-			"more than %s of the reported sessions came back. Record for longer.", percent(fewReturns))
-	default:
-		t.Advice = "The capture has no silence that is long enough to judge a timeout by. Record for longer."
-	}
 	return t
+}
+
+// tooLongToJudge allows a session as long again to show that it comes back.
+func (r *Result) tooLongToJudge(timeout time.Duration) bool { return timeout > r.capture.Length/2 }
+
+// advise returns the timeout to point out, if there is one, and why.
+func (r *Result) advise(sessions int, outcomes []outcome) (time.Duration, string) {
+	if r.strays == r.capture.GPDUs {
+		return 0, "No session has any traffic in this capture, so it says nothing of a timeout."
+	}
+	why := "The capture has too few idle sessions to single out a timeout. Record more sessions, or for longer."
+	for _, o := range outcomes {
+		if o.reported() < enoughReported || r.tooLongToJudge(o.timeout) {
+			break
+		}
+		if o.returning() <= fewReturns {
+			return o.timeout, fmt.Sprintf("%s is the shortest of these timeouts at which at most %s of the reported sessions came back. "+
+				"It would report %s of %s, and free %s of their time.",
+				text.Duration(o.timeout), percent(fewReturns), text.Count(o.reported()), plural(sessions, "session"), percent(o.freed))
+		}
+		why = fmt.Sprintf("At each timeout up to %s, more than %s of the reported sessions came back. "+
+			"Record for longer to judge longer ones.", text.Duration(o.timeout), percent(fewReturns))
+	}
+	return 0, why
+}
+
+// misfit warns of a group that is small enough to hide in the sum, and that the
+// timeout which suits the sum would serve badly.
+func misfit(group string, outcomes []outcome, timeout time.Duration) string {
+	for _, o := range outcomes {
+		if o.timeout == timeout && o.reported() >= enoughReported && o.returning() > 2*fewReturns {
+			return fmt.Sprintf(" But in %s, %s came back: give that group a rule of its own.", group, percent(o.returning()))
+		}
+	}
+	return ""
 }
 
 // percent never rounds to none or to all.

@@ -59,8 +59,9 @@ func TestPageOfAHundredThousandSessionsIsSmallAndAdvises(t *testing.T) {
 		t.Errorf("the page has %d bytes", len(page))
 	}
 	for _, want := range []string{
-		"100 of 100,000, at random",
+		"A random 100 of them",
 		"2m is the shortest of these timeouts",
+		"But in meters, 100% came back",
 		"2,000 sessions · few come back after 20m",
 	} {
 		if !strings.Contains(page, want) {
@@ -74,7 +75,7 @@ func TestPageWithNothingToDrawSaysWhy(t *testing.T) {
 	instant.establish(0, 1)
 	exempt.establish(0, 1, ie.NewAPNDNN("ims"))
 	exempt.last(time.Minute)
-	for want, s := range map[string]script{"holds no frame": empty, "Record for longer": instant, "Left out, since": exempt} {
+	for want, s := range map[string]script{"holds no frame": empty, "says nothing of a timeout": instant, "Left out, since": exempt} {
 		page := string(html(t, run(t, s.pcap(), options(sec)), "x"))
 		if !strings.Contains(page, want) || strings.Contains(page, "NaN") || strings.Contains(page, "Inf") {
 			t.Errorf("want a page with %q and no broken number, got:\n%s", want, page)
@@ -110,6 +111,7 @@ func TestPageInABrowser(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
+	want(`document.querySelector('.advice').innerText.includes('too few') && !document.querySelector('.advised')`, "true")
 	want(`[...document.querySelector('tr:has(small)').cells].map(c => c.innerText)`, "--timeout 3s,,4,2,50%,6,44%")
 	want(`[...document.querySelectorAll('.session .traffic')].map(p => p.getBBox().width > 0)`, "true,true,true,true,true,true,false")
 	want(`[...document.querySelectorAll('rect')].every(r => r.getBBox().width > 0 && r.getBBox().height > 0)`, "true")

@@ -61,6 +61,9 @@ type outcome struct {
 
 func (o outcome) reported() int { return o.cameBack + o.released + o.silent }
 
+// returning is the share of the reported sessions that came back.
+func (o outcome) returning() float64 { return float64(o.cameBack) / float64(o.reported()) }
+
 // tunable reports whether a configured timeout would decide when s is reported.
 func (s *life) tunable() bool { return !s.fixed && s.unwatched == session.Watched }
 

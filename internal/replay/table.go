@@ -34,10 +34,12 @@ func (r *Result) WriteTable(w io.Writer) error {
 			return err
 		}
 	}
-	reported, cameBack := r.reported()
-	_, err := fmt.Fprintf(w, "%s and %s in %s. %s would have been reported, and %s of those came back.\n",
-		plural(len(r.sessions), "session"), plural(r.capture.GPDUs, "G-PDU"), text.Duration(r.capture.Length),
-		text.Count(reported), text.Count(cameBack))
+	verdict := "None would have been reported."
+	if reported, cameBack := r.reported(); reported > 0 {
+		verdict = fmt.Sprintf("%s would have been reported, and %s of those came back.", text.Count(reported), text.Count(cameBack))
+	}
+	_, err := fmt.Fprintf(w, "%s and %s in %s. %s\n",
+		plural(len(r.sessions), "session"), plural(r.capture.GPDUs, "G-PDU"), text.Duration(r.capture.Length), verdict)
 	return err
 }
 
