@@ -124,7 +124,9 @@ type timelineRow struct {
 // axis places the times of a capture of this length.
 type axis time.Duration
 
-func (a axis) x(t time.Duration) int { return int(float64(t) / float64(max(a, 1)) * plotWidth) }
+func (a axis) x(t time.Duration) int {
+	return int(min(float64(t)/float64(max(a, 1)), 1) * plotWidth)
+}
 
 // strokes draws spans as horizontal lines, joining those that would touch.
 func (a axis) strokes(spans ...span) string {
@@ -167,7 +169,7 @@ func (a axis) ticks() (ticks []tick) {
 }
 
 // load counts the spans that cover each x, as differences from the x before.
-type load [plotWidth + 2]int
+type load [plotWidth + 1]int
 
 func (l *load) add(a axis, s span) {
 	l[a.x(s.from)]++

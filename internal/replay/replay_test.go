@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
 	"pgregory.net/rapid"
 
 	"github.com/idlewheel/idlewheel/internal/event"
@@ -171,6 +173,21 @@ func TestModificationCutBySnapLengthStopsReports(t *testing.T) {
 	}
 }
 
+func TestLastFrameMayEndEverySession(t *testing.T) {
+	const sessions = 20_000 // more than one step of the core ends
+	var s script
+	for n := range sessions {
+		s.establish(0, n+1)
+	}
+	s.exchange(sec, smf, upf, message.NewAssociationReleaseRequest(0, ie.NewNodeID(smf.String(), "", "")),
+		message.NewAssociationReleaseResponse(0, ie.NewNodeID(upf.String(), "", ""), accepted()))
+	var events bytes.Buffer
+	run(t, s.pcap(), Options{MaxSessions: sessions, Events: &events})
+	if got := bytes.Count(events.Bytes(), []byte(event.SessionReleased)); got != sessions {
+		t.Errorf("%d of %d sessions were released", got, sessions)
+	}
+}
+
 func TestYearsBetweenFramesCostNothingAndDelayNothing(t *testing.T) {
 	const years = 30 * 365 * 24 * time.Hour
 	var s script
@@ -270,4 +287,30 @@ func TestProgressShowsOnlyForALongRead(t *testing.T) {
 	if got, want := terminal.String(), clearLine+"[===============               ]  50%  2 MB read"+clearLine; got != want {
 		t.Errorf("drew %q, want %q", got, want)
 	}
+}
+
+// Whatever can be read at all can also be shown, and adds up.
+func FuzzRun(f *testing.F) {
+	var s script
+	s.establish(0, 1, ie.NewAPNDNN("internet"))
+	s.establish(0, 2, ie.NewUserPlaneInactivityTimer(2*sec))
+	s.packets(1, sec, 9*sec)
+	s.modify(10*sec, 2, uplinkPDR(2, 1))
+	s.packets(1, 11*sec)
+	s.release(20*sec, 1)
+	f.Add(s.pcap())
+	f.Fuzz(func(t *testing.T, file []byte) {
+		r, err := Run(t.Context(), bytes.NewReader(file), options(time.Hour))
+		if err != nil {
+			return
+		}
+		if err := errors.Join(r.WriteTable(io.Discard), r.WriteHTML(io.Discard, "")); err != nil {
+			t.Fatal(err)
+		}
+		for _, s := range r.sessions {
+			if s.Ref == 0 || s.finalSilence() < 0 || s.packets > r.capture.GPDUs-r.strays {
+				t.Fatalf("a capture of %+v has the session %+v", r.capture, s)
+			}
+		}
+	})
 }
