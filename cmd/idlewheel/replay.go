@@ -140,7 +140,7 @@ func (c *replayCommand) replay(file *os.File, conf *config.Config) (*replay.Resu
 		defer progress.Clear()
 		input = progress
 	}
-	opts := replay.Options{MaxSessions: conf.MaxSessions, Policy: conf.Policy, Aliases: conf.Aliases}
+	opts := replay.Options{MaxSessions: conf.MaxSessions, Policy: conf.Policy, Timers: conf.Slices.SessionTimers(), Aliases: conf.Aliases}
 	events := bufio.NewWriter(c.OutOrStdout())
 	if c.asJSON {
 		opts.Events = events

@@ -93,7 +93,7 @@ func (r *Result) sessionNotes() (notes []string) {
 		notes = append(notes, fmt.Sprintf("The session table had no room for %s. Raise --max-sessions.", plural(int(r.stats.Refused), "session")))
 	}
 	if s := r.stats.SwappedSD; !s.IsZero() {
-		notes = append(notes, fmt.Sprintf("N4 names the configured slice %s only with its SD reversed, as Open5GS does. Set swapSd in the configuration.", s))
+		notes = append(notes, fmt.Sprintf("N4 names the configured slice %s only with its SD reversed, as Open5GS does. Set swapSD in the configuration.", s))
 	}
 	timed := func(s *life) bool { return s.timer > 0 || len(s.idle) > 0 }
 	if r.timeout == 0 && len(r.sessions) > 0 && !slices.ContainsFunc(r.sessions, timed) {
