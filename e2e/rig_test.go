@@ -124,9 +124,13 @@ func (r *rig) finish() {
 	}
 }
 
-// configure writes the configuration file.
+// configure writes the configuration file. The tables are small, to spare the
+// disk, unless yaml or a flag says otherwise.
 func (r *rig) configure(yaml string) {
 	r.t.Helper()
+	if !strings.Contains(yaml, "maxSessions") {
+		yaml += "\nmaxSessions: 30000\n"
+	}
 	check(r.t, os.WriteFile(r.config, []byte(yaml), 0o644))
 }
 
