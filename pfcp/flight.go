@@ -41,7 +41,7 @@ type flight struct {
 // resume takes over the flights of an earlier process.
 func (r *Reporter) resume() {
 	f := r.follower
-	for slot := range r.flights {
+	for slot := range min(r.numbers.state.count+1, slots) { // the rest stays untouched
 		fl := &r.flights[slot]
 		if !fl.active && fl.session == 0 {
 			continue

@@ -55,7 +55,7 @@ func newTransactions(mem Memory, sessions int) (*transactions, error) {
 	var errs [3]error
 	ts.at, errs[0] = arena.Value[transactionCursors](mem, "pfcp.cursors")
 	ts.ring, errs[1] = arena.Array[transaction](mem, "pfcp.requests", n)
-	ts.bodies, errs[2] = mem.Region("pfcp.bodies", max(128*n, 4<<20))
+	ts.bodies, errs[2] = mem.Region("pfcp.bodies", max(64*n, 4<<20))
 	if err := cmp.Or(errs[:]...); err != nil {
 		return nil, err
 	}

@@ -157,6 +157,13 @@ func (c *Core) Observe(d pfcp.Datagram) { c.follower.Observe(d) }
 // Advance does a bounded part of what is due, and reports whether more is. Call
 // it only when every datagram up to now has been observed, and not while Congested.
 func (c *Core) Advance(now time.Duration) (more bool) {
+	if c.restoring {
+		for reason, n := range c.census.unwatched {
+			if n > 0 {
+				c.noteUnwatched(Reason(reason), now)
+			}
+		}
+	}
 	c.restoring, c.wantsCheck = false, false
 	if c.cfg.Losses != nil {
 		if n := c.cfg.Losses.LossCount(); n != c.lossCount {

@@ -35,6 +35,18 @@ func TestOneReportForEachIdleSpell(t *testing.T) {
 	r.expectReports(28, 110.5)
 }
 
+func TestLongTimersShareWakeUpsAndStayOnTime(t *testing.T) {
+	r := newRig(t, session.Policy{Timeout: 10 * time.Minute})
+	r.at(0.03).establish()
+	r.at(100).packet(uplink)
+	if r.at(600.001); r.Stats().Expiries != 1 {
+		t.Errorf("there were %d looks by the round time before the deadline, want 1", r.Stats().Expiries)
+	}
+	r.at(650.17).packet(uplink)
+	r.at(5000.39).packet(uplink)
+	r.expectReports(1250.17, 5600.39)
+}
+
 func TestDownlinkDataReportIsActivityAndUsageReportIsNot(t *testing.T) {
 	r := newRig(t, tenSeconds)
 	r.establish()

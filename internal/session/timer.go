@@ -163,12 +163,24 @@ func (c *Core) settle(s *pfcp.Session, v *verdict, now time.Duration) {
 	case v.value == 0 || v.reason != Watched:
 		c.wheel.Stop(id) // a sweep or a Modification brings it back
 	case v.phase == counting:
-		c.wheel.Set(id, v.deadline())
+		c.wheel.Set(id, nextLook(v.deadline(), v.value, now))
 	default:
 		// Nothing announces new traffic. A look once in each period finds it
 		// before its own deadline, which is a whole period after it.
-		c.wheel.Set(id, now+v.value)
+		c.wheel.Set(id, nextLook(now+v.value, v.value, now))
 	}
+}
+
+// nextLook returns when to look at a session whose timer may run out at deadline.
+// Most looks find traffic, and waking up costs more than the looks do. So long
+// timers are looked at together, a little early, and only the few that turn out
+// idle are looked at again on the dot.
+func nextLook(deadline, value, now time.Duration) time.Duration {
+	const long, together = 2 * time.Minute, 200 * time.Millisecond
+	if early := deadline.Truncate(together); value >= long && early > now {
+		return early
+	}
+	return deadline
 }
 
 // owed reports whether a report should be under way. Where N4 may have been
