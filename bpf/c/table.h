@@ -55,24 +55,27 @@ static __always_inline __u32 stamp_now(struct cpu_state *cpu)
 }
 
 /*
- * refresh leaves a stamp alone if it is now, or a few steps ahead as another CPU's
- * may be. So CPUs can share a busy tunnel's cache line.
+ * A stamp that is now, or a few steps ahead as another CPU's may be, is not
+ * written again. So CPUs can share a busy tunnel's cache line.
  */
-static __always_inline void refresh(__u32 *stamp, __u32 now)
+static __always_inline bool is_current(__u32 stamp, __u32 now)
 {
-	if ((ONCE(*stamp) - now) & ~14)
-		ONCE(*stamp) = now;
+	return !((stamp - now) & ~14);
 }
 
 /*
- * stamp_slot reports whether a slot holds key. The key is read again after the
- * write: if Go removed the entry meanwhile, the stamp belongs in the cell.
+ * stamp_slot reports whether a slot holds key. The key is read again at the end:
+ * if Go removed the entry meanwhile, the stamp belongs in the cell.
  */
 static __always_inline bool stamp_slot(struct bucket *b, __u64 slot, __u64 key, __u32 now)
 {
 	if (ONCE(b->keys[slot]) != key)
 		return false;
-	refresh(&b->stamps[slot], now);
+	if (!is_current(ONCE(b->stamps[slot]), now)) {
+		ONCE(b->stamps[slot]) = now;
+		/* A fence on x86, and the only atomic operation that Linux 5.15 has on arm64. */
+		__sync_fetch_and_add(&b->stamps[slot], 0);
+	}
 	return ONCE(b->keys[slot]) == key;
 }
 
@@ -115,8 +118,8 @@ GLOBAL int stamp_anywhere(__u64 key, __u32 now)
 
 	__u32 cell = scale(hash, cell_count), index = cell / CELLS_PER_LINE;
 	struct cell_line *line = bpf_map_lookup_elem(&cells, &index);
-	if (line)
-		refresh(&line->stamps[cell % CELLS_PER_LINE], now);
+	if (line && !is_current(ONCE(line->stamps[cell % CELLS_PER_LINE]), now))
+		ONCE(line->stamps[cell % CELLS_PER_LINE]) = now;
 	count(unknown);
 	return 0;
 }
