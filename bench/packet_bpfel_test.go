@@ -24,6 +24,7 @@ const (
 	packetMapLocal         = "local"
 	packetMapLossMarks     = "loss_marks"
 	packetMapN4Paths       = "n4_paths"
+	packetMapPeers         = "peers"
 	packetMapRing          = "ring"
 	packetMapTapState      = "tap_state"
 	packetProgEmpty        = "empty"
@@ -100,6 +101,7 @@ type packetMapSpecs struct {
 	Local     *ebpf.MapSpec `ebpf:"local"`
 	LossMarks *ebpf.MapSpec `ebpf:"loss_marks"`
 	N4Paths   *ebpf.MapSpec `ebpf:"n4_paths"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Ring      *ebpf.MapSpec `ebpf:"ring"`
 	TapState  *ebpf.MapSpec `ebpf:"tap_state"`
 }
@@ -144,6 +146,7 @@ type packetMaps struct {
 	Local     *ebpf.Map `ebpf:"local"`
 	LossMarks *ebpf.Map `ebpf:"loss_marks"`
 	N4Paths   *ebpf.Map `ebpf:"n4_paths"`
+	Peers     *ebpf.Map `ebpf:"peers"`
 	Ring      *ebpf.Map `ebpf:"ring"`
 	TapState  *ebpf.Map `ebpf:"tap_state"`
 }
@@ -158,6 +161,7 @@ func (m *packetMaps) Close() error {
 		m.Local,
 		m.LossMarks,
 		m.N4Paths,
+		m.Peers,
 		m.Ring,
 		m.TapState,
 	)

@@ -131,17 +131,14 @@ func packetRun(b *testing.B, probe *bpf.Probe, program *ebpf.Program, frame []by
 		b.Fatal(err)
 	}
 
-	var start, total time.Duration
-	restart := func() { start = cpu() } // also when a signal makes a run start over
-	for left := b.N; left > 0; {
-		repeat := min(left, 1<<18)
-		restart()
-		if _, err := program.Run(&ebpf.RunOptions{Data: frame, Repeat: uint32(repeat), Reset: restart}); err != nil {
+	const batch = 1 << 16 // a signal makes the current one start over
+	start := cpu()
+	for left := b.N; left > 0; left -= batch {
+		if _, err := program.Run(&ebpf.RunOptions{Data: frame, Repeat: uint32(min(left, batch))}); err != nil {
 			b.Fatal(err)
 		}
-		total, left = total+cpu()-start, left-repeat
 	}
-	b.ReportMetric(float64(total)/float64(b.N), "ns/op")
+	b.ReportMetric(float64(cpu()-start)/float64(b.N), "ns/op")
 
 	after, err := probe.Counters()
 	if err != nil || after.Unknown != 0 || stamps != (after.GPDUs-before.GPDUs >= uint64(b.N)) {

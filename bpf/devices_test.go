@@ -181,6 +181,7 @@ func TestOnRealDevices(t *testing.T) {
 					"no link header": packetsWithNoLinkHeaderAreStamped,
 					"non-linear":     headersOutsideTheLinearPartAreRead,
 					"sent":           onlyAUDPSocketOfThisHostSends,
+					"peer":           sendingMakesAPeer,
 					"forwarded":      forwardedPacketsNeverEnterTheRing,
 					"taken":          theUPFNeverGetsOurResponses,
 					"loopback":       loopbackGivesEachDatagramOnce,
@@ -282,6 +283,21 @@ func onlyAUDPSocketOfThisHostSends(t *testing.T, b *testbed, f family) {
 		return pfcp.Datagram{Src: n4(f.upf), Dst: n4(f.smf), Origin: pfcp.Sent, Payload: payload}
 	}
 	wantDatagrams(t, drain(b.Probe), sent(short), sent(long), sent(short), sent(short))
+}
+
+func sendingMakesAPeer(t *testing.T, b *testbed, f family) {
+	own := netip.AddrPortFrom(f.upf, 40000)
+	conn := listen(t, own)
+	answer := func(payload string) {
+		write(t, b.core, make([]byte, vnetHeader), ethernet(udpPacket(n4(f.gnb), own, []byte(payload))))
+		await(t, conn, []byte(payload))
+	}
+	answer("unasked")
+	send(t, conn, n4(f.gnb), []byte("request"))
+	answer("response")
+	wantDatagrams(t, drain(b.Probe),
+		pfcp.Datagram{Src: own, Dst: n4(f.gnb), Origin: pfcp.Sent, Payload: []byte("request")},
+		pfcp.Datagram{Src: n4(f.gnb), Dst: own, Origin: pfcp.Received, Payload: []byte("response")})
 }
 
 func forwardedPacketsNeverEnterTheRing(t *testing.T, b *testbed, f family) {

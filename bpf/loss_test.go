@@ -3,6 +3,7 @@
 package bpf
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -90,6 +91,29 @@ func TestLossesSpareOtherSessions(t *testing.T) {
 	}
 	if marked > lost+others/2000 {
 		t.Errorf("%d losses marked %d SEIDs", lost, marked)
+	}
+}
+
+func TestStrangersCauseNoLoss(t *testing.T) {
+	p := openProbe(t, small)
+	for _, f := range families {
+		receive(t, p, ethernet(udpPacket(n4(f.ue), netip.AddrPortFrom(f.upf, 40000), userData(500))))
+		if p.Tap().Len() != 0 {
+			t.Fatal("a stranger's response was tapped")
+		}
+		for id := range uint16(200) {
+			junk := udpDatagram(n4(f.ue), n4(f.upf), userData(500))
+			for _, ip := range fragments(f.ue, f.upf, id, junk, 256<<(id%2)) {
+				receive(t, p, ethernet(ip))
+			}
+		}
+		used := p.Tap().Len()
+		if used < p.Tap().Cap()/3 || used > p.Tap().Cap()*6/10 || p.Tap().LossCount() != 0 {
+			t.Fatalf("a stranger's requests took %d bytes, and caused %d losses", used, p.Tap().LossCount())
+		}
+		read(p)
+		receive(t, p, f.fromSMF(userData(1000)))
+		wantDatagrams(t, drain(p), f.received(userData(1000)))
 	}
 }
 

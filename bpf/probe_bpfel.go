@@ -27,8 +27,9 @@ type probeCellLine struct {
 
 type probeCpuState struct {
 	_        structs.HostLayout
-	Jiffies  uint32
+	Jiffies  uint64
 	Stamp    uint32
+	_        [4]byte
 	Gpdus    uint64
 	Unknown  uint64
 	Unparsed uint64
@@ -108,6 +109,7 @@ const (
 	probeMapLocal         = "local"
 	probeMapLossMarks     = "loss_marks"
 	probeMapN4Paths       = "n4_paths"
+	probeMapPeers         = "peers"
 	probeMapRing          = "ring"
 	probeMapTapState      = "tap_state"
 	probeProgIdlewheelIn  = "idlewheel_in"
@@ -176,6 +178,7 @@ type probeMapSpecs struct {
 	Local     *ebpf.MapSpec `ebpf:"local"`
 	LossMarks *ebpf.MapSpec `ebpf:"loss_marks"`
 	N4Paths   *ebpf.MapSpec `ebpf:"n4_paths"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Ring      *ebpf.MapSpec `ebpf:"ring"`
 	TapState  *ebpf.MapSpec `ebpf:"tap_state"`
 }
@@ -218,6 +221,7 @@ type probeMaps struct {
 	Local     *ebpf.Map `ebpf:"local"`
 	LossMarks *ebpf.Map `ebpf:"loss_marks"`
 	N4Paths   *ebpf.Map `ebpf:"n4_paths"`
+	Peers     *ebpf.Map `ebpf:"peers"`
 	Ring      *ebpf.Map `ebpf:"ring"`
 	TapState  *ebpf.Map `ebpf:"tap_state"`
 }
@@ -231,6 +235,7 @@ func (m *probeMaps) Close() error {
 		m.Local,
 		m.LossMarks,
 		m.N4Paths,
+		m.Peers,
 		m.Ring,
 		m.TapState,
 	)

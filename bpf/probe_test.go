@@ -24,7 +24,8 @@ const (
 
 var small = Config{MaxSessions: 1000, RingSize: minRingSize}
 
-// openProbe opens a Probe on whose host are the UPF's addresses and loopback's.
+// openProbe opens a Probe on whose host are the UPF's addresses and loopback's,
+// and which knows the SMF as a peer. A test run has no UDP socket to make it one.
 func openProbe(tb testing.TB, c Config) *Probe {
 	tb.Helper()
 	testenv.Privileged(tb)
@@ -35,6 +36,11 @@ func openProbe(tb testing.TB, c Config) *Probe {
 		netip.PrefixFrom(v4.upf, 32), netip.PrefixFrom(v6.upf, 128),
 		netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128"),
 	}))
+	for _, f := range families {
+		var path probePath
+		path.Src.Half, path.Dst.Half = halves(f.upf), halves(f.smf)
+		must(tb, p.collection.Maps[probeMapPeers].Put(path, true))
+	}
 	return p
 }
 

@@ -60,7 +60,7 @@ static __always_inline __u32 scale(__u32 hash, __u32 n)
 
 /* What each CPU keeps for itself: a recent time, and the counters. */
 struct cpu_state {
-	__u32 jiffies; /* when stamp was made */
+	__u64 jiffies; /* when stamp was made; the count never is zero */
 	__u32 stamp;
 	__u64 gpdus;
 	__u64 unknown;

@@ -45,7 +45,7 @@ const volatile __u32 cell_count;
  */
 static __always_inline __u32 stamp_now(struct cpu_state *cpu)
 {
-	__u32 jiffies = bpf_jiffies64();
+	__u64 jiffies = bpf_jiffies64();
 
 	if (unlikely(cpu->jiffies != jiffies)) {
 		cpu->stamp = bpf_ktime_get_ns() >> 22 | 1;

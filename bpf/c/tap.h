@@ -45,6 +45,14 @@ struct {
 	__type(value, __u64);
 } n4_paths SEC(".maps");
 
+/* The paths on which this host has itself sent N4. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 4096);
+	__type(key, struct path);
+	__type(value, bool);
+} peers SEC(".maps");
+
 static __always_inline bool is_local(const struct packet *p, const struct address *address)
 {
 	struct prefix key = {
@@ -131,6 +139,32 @@ static __always_inline bool from_udp_socket(struct __sk_buff *skb)
 	return sk->type == SOCK_DGRAM && sk->protocol == IPPROTO_UDP && sk->family != AF_PACKET;
 }
 
+static __always_inline void remember_peer(const struct packet *p)
+{
+	struct path path = { p->src, p->dst };
+	bool known = true;
+
+	if (!bpf_map_lookup_elem(&peers, &path))
+		bpf_map_update_elem(&peers, &path, &known, BPF_NOEXIST);
+}
+
+/*
+ * Behind NAT, subscribers' downlink is addressed to this host when it passes the
+ * hook. So a stranger gets only requests into the ring, and only into its first
+ * half. That needs no loss mark: a request that matters gets a response, which
+ * then has no request, and makes its sender a peer.
+ */
+static __always_inline bool is_welcome(const struct packet *p)
+{
+	struct path back = { p->dst, p->src };
+
+	if (bpf_map_lookup_elem(&peers, &back))
+		return true;
+	if (p->part != LATER_FRAGMENT && p->udp.dst != bpf_htons(PORT_PFCP))
+		return false;
+	return bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) + p->end <= bpf_ringbuf_query(&ring, BPF_RB_RING_SIZE) / 2;
+}
+
 /*
  * On loopback a datagram passes both hooks. Egress records it, since only there
  * is its socket known, unless it is one that ingress is about to take.
@@ -143,10 +177,12 @@ static __always_inline void tap_egress(struct __sk_buff *skb, const struct packe
 	const bool loopback = skb->ifindex == LOOPBACK_INDEX;
 	if (loopback && is_expected(skb, p))
 		return;
-	if (from_udp_socket(skb))
+	if (from_udp_socket(skb)) {
+		remember_peer(p);
 		record_packet(skb, p, SENT);
-	else if (loopback)
+	} else if (loopback) {
 		record_packet(skb, p, RECEIVED);
+	}
 }
 
 /* tap_ingress reports whether the packet is to be kept from the UPF. */
@@ -159,7 +195,9 @@ static __always_inline bool tap_ingress(struct __sk_buff *skb, const struct pack
 		count(taken);
 		return true;
 	}
-	if (skb->ifindex != LOOPBACK_INDEX || !is_local(p, &p->src))
+	if (skb->ifindex == LOOPBACK_INDEX && is_local(p, &p->src))
+		return false;
+	if (is_welcome(p))
 		record_packet(skb, p, RECEIVED);
 	return false;
 }
