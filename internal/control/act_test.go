@@ -89,6 +89,19 @@ func TestTrafficOrARebootCancelsAReleaseForInactivity(t *testing.T) {
 	})
 }
 
+func TestLateNewsOfAnIdleSessionIsCheckedFirst(t *testing.T) {
+	inBubble(t, func(r *rig) {
+		r.startSession(sbi.Idle)
+		for silence, want := range map[time.Duration][]string{time.Second: nil, time.Hour: {"session.release-requested a"}} {
+			idle := r.happen(session.Idle, 7, "a")
+			time.Sleep(time.Minute)
+			r.h.with(func() { r.h.sessions[0].Timer, r.h.sessions[0].Idle = time.Minute, silence })
+			r.consume(idle)
+			r.want(want...)
+		}
+	})
+}
+
 func TestConnectedUEIsLeftToTheAMFByDefault(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		r.parts.Config.Nsmf.Hosts = []string{"smf"}

@@ -19,6 +19,9 @@ const (
 	// maxBacklog is the most events that wait for space on the disk before those
 	// of N4 sessions are dropped.
 	maxBacklog = 20_000
+	// staleAfter is the age at which news of an idle session is checked before its
+	// release is requested. A restart or a backlog makes it that old.
+	staleAfter = 100 * time.Millisecond
 	// pageEvery paces a scan of the session table.
 	pageEvery = 5 * time.Millisecond
 )
@@ -75,7 +78,19 @@ func (e *Engine) consume(c *session.Change) {
 	if c.Kind == session.Established && e.swappedSD.IsZero() && e.machine.Misspelt(c.SNSSAI) {
 		e.hintSwap(c.SNSSAI)
 	}
+	mark := out.Mark()
 	e.machine.Observe(c)
+	if c.Kind == session.Idle && out.Mark() != mark && e.now.Wall.Sub(c.Time) > staleAfter && e.wokeUp(c.Ref) {
+		e.machine.Undo(mark) // the request for its release
+	}
+}
+
+// wokeUp reports whether a session that was idle may have carried a packet since.
+func (e *Engine) wokeUp(ref session.Ref) bool {
+	ctx, cancel := context.WithTimeout(e.ctx, planeTimeout)
+	defer cancel()
+	found, err := e.find(ctx, session.Query{Ref: ref})
+	return err != nil || len(found) == 0 || found[0].Idle < found[0].Timer || found[0].State == session.StateUnwatched
 }
 
 // hintSwap says, once, that swapSD looks needed.
