@@ -94,3 +94,27 @@ groups:
         annotations:
           summary: "{{ $value }} deregistrations on {{ $labels.instance }} wait until their UEs' sessions are known"
           description: In a fleet, a UPF host is silent or lagging. "idlewheel status" on a coordinator names it.
+
+      - alert: IdlewheelNATSUnreachable
+        expr: idlewheel_fleet_connected == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: idlewheel on {{ $labels.instance }} cannot reach NATS
+          description: A host goes on reporting idle sessions and catches up later. Slice decisions wait.
+
+      - alert: IdlewheelHostsBehind
+        expr: max(idlewheel_fleet_hosts_behind) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} UPF hosts are silent or lagging"
+          description: Deregistrations wait for them. Bring them back, or run "idlewheel coordinator retire".
+
+      - alert: IdlewheelPartitionsUnowned
+        expr: sum(idlewheel_fleet_partitions_owned) < max(idlewheel_fleet_partitions)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Some of the fleet's partitions have no coordinator
+          description: Their UEs' timers and API calls wait. Read the coordinators' logs, and check JetStream's health.

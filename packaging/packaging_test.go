@@ -5,6 +5,7 @@ package packaging
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"io"
 	"log/slog"
 	"net/netip"
@@ -15,10 +16,13 @@ import (
 	"testing"
 
 	"github.com/goccy/go-yaml"
+	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/fleet"
+	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
@@ -71,40 +75,44 @@ func TestEachCommentedExampleIsValid(t *testing.T) {
 // quietPlane is a host with one table, one SMF and no session.
 type quietPlane struct{ session.Plane }
 
-func (quietPlane) Epoch() session.Epoch                                   { return 1 }
-func (quietPlane) Barrier(context.Context) (uint64, error)                { return 0, nil }
-func (quietPlane) SetTimers(context.Context, ...session.TimerValue) error { return nil }
-
-func (quietPlane) Sessions(context.Context, session.Query) (session.Page, error) {
-	return session.Page{}, nil
-}
-
 func (quietPlane) Stats(context.Context) (session.Stats, error) {
 	return session.Stats{Tables: []session.TableUse{{Name: "sessions"}}, SMFs: []session.SMFStats{{SMF: netip.IPv6Loopback()}}}, nil
 }
 
-// served returns idlewheel's own metrics, from the real collectors.
+// served returns idlewheel's own metrics, from the real collectors of a lone
+// host, a fleet's host and a coordinator.
 func served(t *testing.T) map[string]*dto.MetricFamily {
 	t.Helper()
-	conf := config.Default()
-	conf.Slices, conf.Nsmf = uncommented(t).Slices, uncommented(t).Nsmf
-	registry := metrics.NewRegistry()
-	metrics.RegisterHost(registry, quietPlane{}, func() (metrics.PacketCounts, error) { return metrics.PacketCounts{}, nil })
-	service, err := control.Open(t.Context(), control.Options{
-		Dir: t.TempDir(), Config: conf, Plane: quietPlane{}, Events: io.Discard, Log: slog.New(slog.DiscardHandler), Registry: registry,
-	})
-	if err != nil {
-		t.Fatal(err)
+	conf, examples := config.Default(), uncommented(t)
+	conf.StateDir, conf.Slices, conf.Nsmf = t.TempDir(), examples.Slices, examples.Nsmf
+	conf.NATS = config.NATS{URL: fleettest.StartCluster(t, 1).URL(), Partitions: 1}
+	log := slog.New(slog.DiscardHandler)
+	host := func(registry prometheus.Registerer) control.Options {
+		metrics.RegisterHost(registry, quietPlane{}, func() (metrics.PacketCounts, error) { return metrics.PacketCounts{}, nil })
+		return control.Options{Dir: t.TempDir(), Config: conf, Plane: fleettest.NewTable(), Events: io.Discard, Log: log, Registry: registry}
 	}
-	defer service.Close()
-	families, err := registry.Gather()
-	if err != nil {
-		t.Fatal(err)
-	}
+
 	byName := make(map[string]*dto.MetricFamily)
-	for _, family := range families {
-		if strings.HasPrefix(family.GetName(), "idlewheel_") {
-			byName[family.GetName()] = family
+	for _, start := range []func(prometheus.Registerer) (io.Closer, error){
+		func(r prometheus.Registerer) (io.Closer, error) {
+			return fleet.Start(t.Context(), fleet.Options{Config: conf, Log: log, Registry: r})
+		},
+		func(r prometheus.Registerer) (io.Closer, error) { return fleet.OpenAgent(t.Context(), host(r)) },
+		func(r prometheus.Registerer) (io.Closer, error) { return control.Open(t.Context(), host(r)) },
+	} {
+		registry := metrics.NewRegistry()
+		role, err := start(registry)
+		if err != nil {
+			t.Fatal(err)
+		}
+		families, err := registry.Gather()
+		if err := errors.Join(err, role.Close()); err != nil {
+			t.Fatal(err)
+		}
+		for _, family := range families {
+			if strings.HasPrefix(family.GetName(), "idlewheel_") {
+				byName[family.GetName()] = family
+			}
 		}
 	}
 	return byName

@@ -66,6 +66,7 @@ func NewServer(opts Options) *Server {
 	conf.DocsPath = ""     // that page loads scripts from the internet
 	conf.CreateHooks = nil // no $schema field among 3GPP's
 	conf.RejectUnknownQueryParameters = true
+	boundRefusals(&conf)
 	conf.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
 	conf.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[sbi.SNSSAI](), reflect.TypeFor[snssai]())
 
