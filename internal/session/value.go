@@ -174,8 +174,8 @@ func (c *Core) checkSD(s *pfcp.Session) {
 	slice := c.policy.sliceOf(s)
 	if swapped := slice.SwapSD(); swapped != slice && c.policy.names(swapped) && !c.policy.names(slice) {
 		c.stats.SwappedSD = swapped
-		c.cfg.Log.Warn("N4 names a configured slice with the bytes of its SD reversed, as Open5GS does: check the swapSd setting",
-			"configured", swapped.String(), "seen", slice.String(), "swapSd", c.policy.SwapSD)
+		c.cfg.Log.Warn("N4 names a configured slice with the bytes of its SD reversed, as Open5GS does: check the swapSD setting",
+			"configured", swapped.String(), "seen", slice.String(), "swapSD", c.policy.SwapSD)
 	}
 }
 
