@@ -18,6 +18,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+var errOvertaken = errors.New("another program took the first place at once")
+
 // tcxList describes the TCX programs on a hook. Each attachment, replacement
 // and removal adds one to its revision. An empty list is the zero value.
 type tcxList struct {
@@ -93,8 +95,11 @@ func (h *Hooks) installLink(at hook, program *ebpf.Program, held hookSeal) (hook
 		if err := h.links[at].Update(program); err != nil {
 			return hookSeal{}, fmt.Errorf("replace the program: %w", err)
 		}
-		held.Revision++
-		return held, nil
+		seal, err := h.verifyLink(at, held)
+		if err == nil && seal.Link == 0 {
+			err = errOvertaken
+		}
+		return seal, err
 	}
 
 	// A hook takes a program only once, so a link that has lost its place must
@@ -116,7 +121,7 @@ func (h *Hooks) installLink(at hook, program *ebpf.Program, held hookSeal) (hook
 	}
 	first, list, err := firstLink(at)
 	if err == nil && first != info.ID {
-		err = errors.New("another program took the first place at once")
+		err = errOvertaken
 	}
 	return hookSeal{Link: first, tcxList: list}, err
 }

@@ -189,3 +189,26 @@ func TestALostHookOnN4LeavesOlderSessionsUnwatchedForGood(t *testing.T) {
 		r.daemon.Kill()
 	}
 }
+
+// The sessions' deadlines are spread over a period of the daemon's poll, and
+// the hook is overtaken shortly before the first.
+func TestAHookLostJustBeforeADeadlineCausesNoReport(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
+	r.start()
+	began := r.Now()
+	var ids []lab.ID
+	for range 10 {
+		ids = append(ids, r.establish(1, lab.Spec{})...)
+		time.Sleep(20 * time.Millisecond)
+	}
+	time.Sleep(began + timer - 60*time.Millisecond - r.Now())
+	lost := r.Now()
+	hosttest.TCX(t, lab.N3Link, link.Head())
+	if r.Now() > began+timer {
+		t.Skip("this machine is too busy to meet the deadline")
+	}
+	r.wantAWholeTimerAfter(lost, ids...)
+}

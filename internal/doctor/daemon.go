@@ -23,7 +23,7 @@ func (d *diagnosis) daemon() {
 		d.add("daemon", Warn, "not running, so packets and reports cannot be checked",
 			"start `idlewheel run --dry-run`, which sends nothing, or name its folder with --state-dir")
 	case d.DaemonErr != nil:
-		d.add("daemon", Fail, d.DaemonErr.Error(), "run this as the daemon's user, and read its log")
+		d.add("daemon", Fail, d.DaemonErr.Error(), "run doctor as the daemon's user; if it still gets no answer, read the daemon's log")
 	case d.coordinator():
 		d.ok("daemon", "coordinator "+d.Daemon.Version+" is ready, and needs nothing of this host")
 		return

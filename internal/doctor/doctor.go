@@ -134,8 +134,8 @@ func (d *diagnosis) bpffs() {
 		d.ok("bpffs", "mounted at "+d.BPFFS)
 	case d.MayMount:
 		d.add("bpffs", Warn, "none is mounted, so idlewheel mounts one",
-			"in a container or under `ip netns exec`, that mount ends with the process, and a restart forgets the sessions: "+
-				"on the host, mount a bpffs at the folder bpf in the state folder")
+			"on a plain host, nothing; in a container or under `ip netns exec` that mount ends with the process, and a restart "+
+				"forgets the sessions, so run `mount -t bpf bpf STATE-DIR/bpf` on the host first")
 	default:
 		d.add("bpffs", d.unlessRunning(), "none is mounted, and this process may not mount one", mount)
 	}

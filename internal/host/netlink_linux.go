@@ -80,15 +80,17 @@ func (s *socket) dump(kind uint16, request []byte, f func(body []byte)) error {
 	}
 }
 
-// drain hands the waiting notifications to f, and reports whether there were any.
-func (s *socket) drain(f func(kind uint16, body []byte)) (bool, error) {
+// drain hands the waiting notifications to f, and reports whether it missed any.
+func (s *socket) drain(f func(kind uint16, body []byte)) (missed bool, err error) {
 	const most = 4096 // a flood of them must not keep us from looking at the result
-	for n := range most {
+	for range most {
 		b, err := s.receive(unix.MSG_DONTWAIT)
 		switch {
 		case errors.Is(err, unix.EAGAIN):
-			return n > 0, nil
-		case err != nil && !errors.Is(err, unix.ENOBUFS): // some were lost, but we read everything anew
+			return missed, nil
+		case errors.Is(err, unix.ENOBUFS):
+			missed = true
+		case err != nil:
 			return true, fmt.Errorf("read netlink notifications: %w", err)
 		}
 		for header, body := range messages(b) {

@@ -140,8 +140,8 @@ func (w *Watcher) unhook(indexes []int) error {
 func (w *Watcher) publish(l layout) {
 	old := w.view.Load()
 	if len(w.gaps) > 0 {
-		if old != nil {
-			// An interface that has gone since had its hooks to the end.
+		if old != nil && !w.rerouted {
+			// What has just moved off an interface may have been there in its gap.
 			w.passed = append(w.passed, w.layout.judge(func(i int) bool { return !w.gaps[i] }))
 		}
 		w.passed = append(w.passed, l.judge(func(i int) bool { return w.hooked(i) && !w.gaps[i] }))
@@ -165,7 +165,7 @@ func (w *Watcher) publish(l layout) {
 		w.view.Store(&view{atlases: history, aliases: w.config.Aliases})
 	}
 	w.logChanges(&l)
-	w.layout, w.xdp = l, map[int]bool{}
+	w.layout, w.xdp, w.rerouted = l, map[int]bool{}, false
 	for _, i := range l.interfaces {
 		w.xdp[i.Index] = i.XDP
 	}

@@ -36,7 +36,7 @@ func newInstance(tb testing.TB, clsact bool) *rig {
 	pinDir, err := PinDir(tb.TempDir())
 	must(tb, err)
 	r := &rig{TB: tb, config: Config{PinDir: pinDir, Clsact: clsact, Log: slog.New(slog.NewTextHandler(tb.Output(), nil))}}
-	tb.Cleanup(r.stop)
+	tb.Cleanup(r.unload)
 	return r
 }
 
@@ -57,11 +57,11 @@ func eachMechanism(t *testing.T, test func(*rig)) {
 }
 
 func (r *rig) tryStart() (err error) {
-	r.config.Probe, err = bpf.Open(bpf.Config{PinDir: r.config.PinDir, MaxSessions: 1000, RingSize: 1 << 20})
-	must(r, err)
-	if r.watcher, err = Watch(r.config); err != nil {
-		must(r, r.config.Probe.Close())
+	if r.config.Probe == nil {
+		r.config.Probe, err = bpf.Open(bpf.Config{PinDir: r.config.PinDir, MaxSessions: 1000, RingSize: 1 << 20})
+		must(r, err)
 	}
+	r.watcher, err = Watch(r.config)
 	return err
 }
 
@@ -71,11 +71,19 @@ func (r *rig) start() [3]session.Sight {
 	return sights(r.view())
 }
 
+// stop keeps the programs for the next start, since loading them takes long.
 func (r *rig) stop() {
 	if r.watcher != nil {
 		must(r, r.watcher.Close())
-		must(r, r.config.Probe.Close())
 		r.watcher = nil
+	}
+}
+
+// unload leaves only what a process that has ended does.
+func (r *rig) unload() {
+	if r.stop(); r.config.Probe != nil {
+		must(r, r.config.Probe.Close())
+		r.config.Probe = nil
 	}
 }
 
@@ -121,7 +129,7 @@ func (r *rig) wantGaps(what string, want gaps, change func()) {
 	}
 }
 
-// away returns a change that happens while no process runs.
+// away returns a change that happens while no Watcher runs.
 func (r *rig) away(change func()) func() {
 	return func() {
 		r.stop()

@@ -74,6 +74,12 @@ func parseXDP(body []byte) (ifindex int, attached bool) {
 	return int(uint32At(body, 4)), len(mode) > 0 && mode[0] != 0
 }
 
+// isWayOut reports whether a notification is about a unicast route.
+func isWayOut(kind uint16, body []byte) bool {
+	return (kind == unix.RTM_NEWROUTE || kind == unix.RTM_DELROUTE) && len(body) >= unix.SizeofRtMsg &&
+		nl.DeserializeRtMsg(body).Type == unix.RTN_UNICAST
+}
+
 func readRoutes() (locals, routes []route, err error) {
 	locals = []route{{prefix: netip.MustParsePrefix("127.0.0.0/8"), ifindex: loopback}}
 	add := func(r netlink.Route) bool {

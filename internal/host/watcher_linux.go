@@ -23,6 +23,8 @@ const (
 	// pollPeriod is how often we look for what netlink does not announce: TCX
 	// programs, and XDP programs that are attached by a BPF link.
 	pollPeriod = 200 * time.Millisecond
+	// longestDeafness is the most that a rest between checks holds up Hurry.
+	longestDeafness = 20 * time.Millisecond
 	// retryPeriod is how often an interface that refused its hooks is tried again.
 	retryPeriod = time.Second
 )
@@ -61,6 +63,7 @@ type Watcher struct {
 	locals                  []netip.Prefix // as the Probe has them
 	refusals                map[int]error  // why listed interfaces have no hooks
 	stale                   bool           // the layout must be read again
+	rerouted                bool           // its routes are out of date, to no effect so far
 	retry                   time.Duration  // when the refused interfaces are next tried
 	// What has been found since the record was last brought up to date.
 	passed []atlases    // states that have come and gone
@@ -173,9 +176,11 @@ func (w *Watcher) run() {
 	}
 	failures := rate.Sometimes{Interval: 10 * time.Second}
 	for rest := time.Duration(0); ; {
-		// An early return from either wait only brings the check forward.
+		// An early return from a wait only brings the check forward.
 		if rest > 0 || w.stale {
-			_, _ = unix.Poll(fds[:1], int(rest.Milliseconds()))
+			deaf := min(rest, longestDeafness)
+			_, _ = unix.Poll(fds[:1], int(deaf.Milliseconds()))
+			_, _ = unix.Poll(fds[:2], int((rest - deaf).Milliseconds()))
 		}
 		if !w.stale {
 			_, _ = unix.Poll(fds, int((pollPeriod - rest).Milliseconds()))
@@ -220,31 +225,30 @@ func (w *Watcher) check() error {
 // they announce may be gone again when we look, so it is noted now.
 func (w *Watcher) readNews() error {
 	passing, hidden := w.layout, false
-	note := func(kind uint16, body []byte) {
-		if kind != unix.RTM_NEWLINK {
+	lost, err := w.rtNews.drain(func(kind uint16, body []byte) {
+		// Some hosts have a route for each UE. While every interface has its
+		// hooks, it makes no difference which one a route takes.
+		if isWayOut(kind, body) && len(w.record.Seals) == len(w.layout.interfaces) {
+			w.rerouted = true
 			return
 		}
-		if index, xdp := parseXDP(body); xdp {
-			for _, i := range w.layout.interfaces {
-				if i.Index == index && !i.XDP {
-					i.XDP = true
-					passing.interfaces, hidden = append(slices.Clip(passing.interfaces), i), true
-				}
+		w.stale = true
+		if index, xdp := parseXDP(body); kind == unix.RTM_NEWLINK && xdp && !w.xdp[index] {
+			if n := slices.IndexFunc(passing.interfaces, func(i Interface) bool { return i.Index == index }); n >= 0 {
+				passing.interfaces, hidden = slices.Clone(passing.interfaces), true
+				passing.interfaces[n].XDP = true
 			}
 		}
-	}
-	news, err := w.rtNews.drain(note)
-	w.stale = w.stale || news
+	})
+	w.stale = w.stale || lost
 	if w.xfrmNews != nil && err == nil {
-		news, err = w.xfrmNews.drain(func(kind uint16, body []byte) {
-			if kind != nl.XFRM_MSG_NEWPOLICY && kind != nl.XFRM_MSG_UPDPOLICY {
-				return
-			}
-			if p, ok := parsePolicy(body); ok {
+		lost, err = w.xfrmNews.drain(func(kind uint16, body []byte) {
+			w.stale = true
+			if p, ok := parsePolicy(body); ok && (kind == nl.XFRM_MSG_NEWPOLICY || kind == nl.XFRM_MSG_UPDPOLICY) {
 				passing.policies, hidden = append(slices.Clip(passing.policies), p), true
 			}
 		})
-		w.stale = w.stale || news
+		w.stale = w.stale || lost
 	}
 	if hidden && w.view.Load() != nil {
 		w.passed = append(w.passed, passing.judge(w.hooked))

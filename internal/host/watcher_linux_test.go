@@ -30,7 +30,7 @@ func TestNothingIsSeenBeforeTheFirstStart(t *testing.T) {
 					r.Fatalf("%s at %v: a flow is %+v", when, began, s)
 				}
 			}
-			r.stop()
+			r.unload()
 			must(r, bpf.Detach(r.config.PinDir))
 			if n := r.hooksOn("n3"); n != 0 {
 				r.Fatalf("detach left %d hooks", n)
@@ -47,8 +47,8 @@ func (r *rig) hooksOn(name string) int {
 func TestARestartLeavesNoGap(t *testing.T) {
 	eachMechanism(t, func(r *rig) {
 		r.start()
-		for range 3 {
-			r.wantGaps("restart", noGap, r.away(func() {}))
+		for range 2 {
+			r.wantGaps("restart", noGap, r.away(r.unload))
 		}
 		r.wantGaps("other mechanism", noGap, r.away(func() { r.config.Clsact = !r.config.Clsact }))
 		if n := r.hooksOn("n3"); n != 1 {
@@ -80,7 +80,7 @@ func TestNoMessageIsMissedWhileProgramsAreReplaced(t *testing.T) {
 				}
 			}
 		})
-		r.away(func() {})()
+		r.away(r.unload)()
 		r.away(func() { r.config.Clsact = !r.config.Clsact })()
 		close(done)
 		sender.Wait()
@@ -122,6 +122,13 @@ func TestARouteThatMovesLeavesAGapOnlyIfItCameBeforeTheHook(t *testing.T) {
 			addVeth(r, "one", "203.0.113.1/25")
 			r.view()
 			hosttest.Run(r, "ip route add 198.51.100.2 dev one")
+		})
+		r.wantGaps("a gap where it no longer leads", noGap, func() {
+			hosttest.Run(r, "ip link set one mtu 1400")
+			r.view()
+			hosttest.Run(r, "ip route del 198.51.100.2")
+			r.view()
+			hosttest.Unhook(r, "one")
 		})
 		r.wantGaps("routed first", gaps{n4: true}, r.away(func() {
 			addVeth(r, "two", "203.0.113.129/25")
@@ -196,7 +203,7 @@ func TestClsactNeighbours(t *testing.T) {
 		hosttest.TCX(r, "n3", link.Tail())
 		r.wantBlind("a TCX program", verdicts{session.HookMissing, session.HookMissing, 0})
 
-		r.stop()
+		r.unload()
 		must(r, bpf.Detach(r.config.PinDir))
 		if left := hosttest.Run(r, "tc filter show dev n3 ingress"); strings.Contains(left, "idlewheel") || strings.Count(left, "direct-action") != 2 {
 			r.Fatalf("detach must leave the two other filters, and left:\n%s", left)
@@ -209,10 +216,10 @@ func TestASecondInstanceIsRefused(t *testing.T) {
 		r.config.Interfaces = []string{"n3", "n4"}
 		r.start()
 		r.wantGaps("others tried", noGap, r.away(func() {
-			for _, clsact := range []bool{false, true} {
-				beside, apart := newInstance(r, clsact), newInstance(r, clsact)
-				apart.config.PinDir = ""
-				for _, other := range []*rig{beside, apart} {
+			beside, apart := newInstance(r, false), newInstance(r, false)
+			apart.config.PinDir = ""
+			for _, other := range []*rig{beside, apart} {
+				for _, other.config.Clsact = range []bool{false, true} {
 					if err := other.tryStart(); !errors.Is(err, bpf.ErrHooked) || !strings.Contains(err.Error(), "idlewheel detach") {
 						r.Fatalf("the second instance got %v", err)
 					}
@@ -221,9 +228,11 @@ func TestASecondInstanceIsRefused(t *testing.T) {
 					}
 				}
 			}
-			other := newInstance(r, false)
-			other.config.Interfaces = []string{"lo"}
-			other.start()
+			apart.config.Interfaces = []string{"lo"}
+			apart.start()
+			if apart.stop(); r.hooksOn("lo") != 0 {
+				r.Fatal("an instance with no pins left its hooks behind")
+			}
 		}))
 	})
 }
@@ -276,7 +285,7 @@ func TestXDPBlindsTunnelsUnlessTrusted(t *testing.T) {
 	})
 }
 
-func TestIPsecPolicies(t *testing.T) {
+func TestIPsecPoliciesAndWhatPassesBetweenChecks(t *testing.T) {
 	onHost(t, false, func(r *rig) {
 		r.start()
 		const add, esp = "ip xfrm policy add ", " tmpl proto esp mode transport"
@@ -296,9 +305,8 @@ func TestIPsecPolicies(t *testing.T) {
 		}
 		hosttest.Run(r, "ip xfrm policy flush")
 
-		// With no goroutine, the watcher finds only the news of this policy.
-		must(r, r.watcher.Close())
-		r.watcher = nil
+		// With no goroutine, the watcher finds only the news of what came and went.
+		r.stop()
 		w, err := newWatcher(r.config)
 		must(r, err)
 		began := bpf.Now()
@@ -306,6 +314,11 @@ func TestIPsecPolicies(t *testing.T) {
 		must(r, w.check())
 		if s := w.view.Load().Tunnel(gnb, false); s.Since < began {
 			r.Fatalf("a policy came and went at %v, and the downlink is %+v", began, s)
+		}
+		hosttest.FleetingXDP(r, "n4")
+		must(r, w.check())
+		if s := w.view.Load().Tunnel(upfN3, true); s.Since < began {
+			r.Fatalf("an XDP program came and went after %v, and the uplink is %+v", began, s)
 		}
 	})
 }

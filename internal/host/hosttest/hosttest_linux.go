@@ -41,13 +41,26 @@ func Index(tb testing.TB, name string) int {
 	return i.Index
 }
 
+const xdpPass = 2
+
 // XDP attaches a program that passes every packet. It uses a BPF link, of which
 // netlink announces nothing.
 func XDP(tb testing.TB, name string) (remove func()) {
 	tb.Helper()
-	const xdpPass = 2
 	l, err := link.AttachXDP(link.XDPOptions{Program: program(tb, ebpf.XDP, xdpPass), Interface: Index(tb, name), Flags: link.XDPGenericMode})
 	return remover(tb, l, err)
+}
+
+// FleetingXDP attaches such a program by netlink, and removes it again.
+func FleetingXDP(tb testing.TB, name string) {
+	tb.Helper()
+	for _, fd := range []int{program(tb, ebpf.XDP, xdpPass).FD(), -1} {
+		check(tb, netlink.LinkSetXdpFdWithFlags(device(tb, name), fd, unix.XDP_FLAGS_SKB_MODE))
+	}
+}
+
+func device(tb testing.TB, name string) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: Index(tb, name)}}
 }
 
 // deliver is TCX_PASS and TC_ACT_OK.
@@ -85,7 +98,7 @@ func TCXPrograms(tb testing.TB, name string) []link.AttachedProgram {
 // Unhook removes whatever is on an interface's ingress hook, by TCX or by clsact.
 func Unhook(tb testing.TB, name string) {
 	tb.Helper()
-	filters, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: Index(tb, name)}}, netlink.HANDLE_MIN_INGRESS)
+	filters, err := netlink.FilterList(device(tb, name), netlink.HANDLE_MIN_INGRESS)
 	check(tb, err)
 	for _, f := range filters {
 		check(tb, netlink.FilterDel(f))
