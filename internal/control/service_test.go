@@ -125,7 +125,7 @@ func TestRefusedRequestsSayWhyAndChangeNothing(t *testing.T) {
 		`POST /v1/revocations {"notifType":"SLICE_REVOCATION","snssai":{"sst":1}}`:            "422 .*gpsi or the supi",
 		`POST /v1/revocations {"notifType":"SLICE_REVOCATION","gpsi":"x","snssai":{"sst":1}}`: "404 ",
 		`POST /v1/ues {"delete":["a"],"ues":[{"supi":"b"},{"supi":""}]}`:                      "422 .*entry 2 of ues",
-		`POST /v1/ues {"ues":[` + repeat(1001, `{"supi":"b"}`) + `]}`:                         "4(00|22) .*1000",
+		`POST /v1/ues {"ues":[` + repeat(1001, `{"supi":"b"}`) + `]}`:                         "400 .*1000",
 		`GET /v1/ues?limit=1001`: "422 ",
 	} {
 		problem, _ := errors.AsType[*api.Problem](s.call(request, nil))

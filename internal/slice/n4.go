@@ -121,11 +121,14 @@ func (u *ue) loseSight(l *leg) {
 
 // matters reports whether a leg is worth holding.
 func (m *Machine) matters(u *ue, l *leg) bool {
-	if u.anonymous() {
-		return m.slice(l.slice).calendar != nil
+	switch reach := m.slice(l.slice).reach(); {
+	case u.anonymous():
+		return reach == allSessions
+	case l.anonymous: // it is this UE's only while a session claims it
+		return l.ended || slices.ContainsFunc(u.sessions, func(s pdu) bool { return l.matches(&s) })
+	default: // a leg on an unknown slice could be what keeps a known one in use
+		return u.followed() || reach != noSessions || l.slice.IsZero() && len(u.members) > 0
 	}
-	// A leg on an unknown slice could be what keeps a known one in use.
-	return u.followed() || m.slice(l.slice).tracks() || l.slice.IsZero() && len(u.members) > 0
 }
 
 // lookFor asks for the N4 sessions that matter to u and did not to its predecessor.
@@ -136,8 +139,13 @@ func (m *Machine) lookFor(old, u *ue) {
 	for i := range u.sessions {
 		s := &u.sessions[i]
 		was := valueOf(old.session(s.id))
-		if s.address.IsValid() && (s.address != was.address || s.dnn != was.dnn || s.slice != was.slice) {
-			m.Out.Lookups = append(m.Out.Lookups, session.Query{UEAddress: s.address})
+		if s.address == was.address && s.dnn == was.dnn && s.slice == was.slice {
+			continue
+		}
+		for _, address := range slices.Compact([]netip.Addr{was.address, s.address}) {
+			if address.IsValid() {
+				m.Out.Lookups = append(m.Out.Lookups, session.Query{UEAddress: address})
+			}
 		}
 	}
 }
@@ -198,13 +206,13 @@ func (m *Machine) place(id *session.Identity, established bool) {
 		m.dropLeg(u, id.Ref)
 	}
 	if name == "" {
-		if m.slice(id.SNSSAI).calendar == nil && m.holder(id.Ref) == "" {
+		if m.slice(id.SNSSAI).reach() != allSessions && m.holder(id.Ref) == "" {
 			return
 		}
 		name = anonymousName(id.Ref)
 	}
 	_, record := m.ues.find(name)
-	if record == "" && !m.slice(id.SNSSAI).tracks() {
+	if record == "" && m.slice(id.SNSSAI).reach() == noSessions {
 		return
 	}
 	u := m.openRecord(name, record)

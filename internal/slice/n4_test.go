@@ -36,6 +36,8 @@ func TestSessionsAreHeldOnlyWhileTheyMatter(t *testing.T) {
 	w.Found(&s)
 	w.restart(0)
 	w.equal(w.scans, 1)
+	w.slice("1", `{'onDemand':true,'decommissionTime':T+60}`) // now those with no SUPI matter too
+	w.equal(w.scans, 2)
 	w.do(w.DeleteSlice(id("1"), ""))
 	w.equal(len(w.stored), 0)
 
@@ -136,6 +138,23 @@ func TestAddressThatTwoUEsClaimJoinsNeither(t *testing.T) {
 	w.n4(session.Idle, s)
 	w.n4(session.Released, s)
 	w.wantAfter(time.Hour)
+}
+
+func TestSessionThatMayBeAnotherUEsIsNotRevoked(t *testing.T) {
+	w := usageWorld(t)
+	w.session("a", 1, `'snssai':#1,'dnn':'internet','ueAddress':'10.0.0.1'`)
+	first, second := onN4(1, "", "1"), onN4(2, "", "1")
+	second.UEAddress = first.UEAddress // pools may overlap
+	w.n4(session.Established, first)
+	w.n4(session.Established, second)
+	w.revoke("a", "1")
+	w.want(revokedA+"[] NETWORK_DEREGISTRATION", released1)
+	w.equal(len(w.dueRefs), 0)
+
+	w.lookups = nil
+	w.session("a", 1, `'snssai':#1,'dnn':'internet','ueAddress':'10.0.0.9'`)
+	w.equal(len(w.status("a").Sessions), 1)
+	w.equal(w.lookups, []session.Query{{UEAddress: first.UEAddress}, {UEAddress: netip.MustParseAddr("10.0.0.9")}})
 }
 
 func TestJoinedSessionEndsOnceFromEitherSide(t *testing.T) {

@@ -29,7 +29,7 @@ func sampleRecords(t tb) []string {
 func TestRecordsKeepTheirLayout(t *testing.T) {
 	want := []string{
 		"\x01s" + `{"snssai":{"sst":1,"sd":"00000a"},"given":[{"source":"LOCAL","onDemand":true,"deregInactTimer":60,` +
-			`"decommissionTime":"2027-03-01T12:10:00Z","revocationGrace":5}],"tracked":true}`,
+			`"decommissionTime":"2027-03-01T12:10:00Z","revocationGrace":5}],"tracked":2}`,
 		"\x01u\x02\x002\x00\x00\x00" +
 			"\x01\x82\x16\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00" +
 			"\x00" +

@@ -112,7 +112,7 @@ type Settings struct {
 	SupportingUEsOnly      *bool `json:"supportingUesOnly,omitempty" doc:"Run the deregistration timer only for UEs that support usage control."`
 	SilentRelease          *bool `json:"silentRelease,omitempty" doc:"On closing, release a supporting UE's sessions without NAS, even if it is connected."`
 	KeepSessions           *bool `json:"keepSessions,omitempty" doc:"On closing, keep a supporting UE's sessions if the slice will return."`
-	UpdateConfiguredNSSAI  *bool `json:"updateConfiguredNssai,omitempty" doc:"While closed, take the slice out of other UEs' configured NSSAI instead of rejecting it."`
+	UpdateConfiguredNSSAI  *bool `json:"updateConfiguredNssai,omitempty" doc:"While closed, take the slice out of other UEs' configured NSSAI as well."`
 	ExplicitDeregistration *bool `json:"explicitDeregistration,omitempty" doc:"Deregister a supporting UE with NAS when a closing leaves it nothing."`
 }
 

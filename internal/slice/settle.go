@@ -159,7 +159,9 @@ func (m *Machine) releaseDue(u *ue, e *member) {
 	}
 	for s, l := range u.uses(e.id) {
 		cause := due
-		if u.spared(s, l) {
+		// A leg with no SUPI that is not joined may be another UE's.
+		inDoubt := s == nil && l.anonymous && m.slice(e.id).calendar.at(m.now.Wall).open
+		if inDoubt || u.spared(s, l) {
 			cause = ""
 		}
 		if cause != "" && (s != nil && s.due != cause || s == nil && l.due != cause) {

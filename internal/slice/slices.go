@@ -20,9 +20,18 @@ type sliceRecord struct {
 	ID     sbi.SNSSAI `json:"snssai"`
 	Given  []Settings `json:"given,omitempty"` // by the API, one for each source
 	Notice notice     `json:"notice,omitzero"`
-	// Tracked says that its N4 sessions have been asked for.
-	Tracked bool `json:"tracked,omitempty"`
+	// Tracked says which of its N4 sessions have been asked for.
+	Tracked reach `json:"tracked,omitempty"`
 }
+
+// reach says which of a slice's N4 sessions matter.
+type reach uint8
+
+const (
+	noSessions    reach = iota
+	namedSessions       // those with a SUPI
+	allSessions
+)
 
 // notice is what has been announced of a validity.
 type notice struct {
@@ -67,14 +76,22 @@ func toJSON[T Terms | Settings | sliceRecord](v T) string {
 }
 
 func (r sliceRecord) encode() string {
-	if len(r.Given) == 0 && r.Notice == (notice{}) && !r.Tracked {
+	if len(r.Given) == 0 && r.Notice == (notice{}) && r.Tracked == noSessions {
 		return ""
 	}
 	return string([]byte{recordVersion, byte(SliceRecord)}) + toJSON(r)
 }
 
-// tracks reports whether the slice needs its N4 sessions followed.
-func (s *sliceState) tracks() bool { return valueOf(s.OnDemand) || s.calendar != nil }
+// reach returns which N4 sessions the slice needs followed.
+func (s *sliceState) reach() reach {
+	switch {
+	case s.calendar != nil:
+		return allSessions
+	case valueOf(s.OnDemand):
+		return namedSessions
+	}
+	return noSessions
+}
 
 func (s *sliceState) timerValues() []session.TimerValue {
 	if s.SessInactTimer == nil {
@@ -144,8 +161,8 @@ func (m *Machine) undoSlice(r Record) {
 func (m *Machine) saveSlice(s *sliceState) {
 	old := m.slice(s.ID)
 	m.announce(&s.Notice, s.calendar, valueOf(s.WarnBefore), event.Event{SNSSAI: s.ID})
-	s.Tracked = s.tracks()
-	m.Out.Scan = m.Out.Scan || s.Tracked && !old.Tracked
+	s.Tracked = s.reach()
+	m.Out.Scan = m.Out.Scan || s.Tracked > old.Tracked
 	if s.Notice.Closed != old.Notice.Closed || toJSON(s.Settings) != toJSON(old.Settings) {
 		m.sweep(sliceMark(s.ID))
 	}
@@ -160,7 +177,7 @@ func (m *Machine) reviewSlices() {
 	next := endOfTime
 	for _, id := range slices.SortedFunc(maps.Keys(m.slices), Compare) {
 		s := *m.slices[id]
-		if s.Tracked != s.tracks() || s.Notice != m.noticeNow(s.Notice, s.calendar, valueOf(s.WarnBefore)) {
+		if s.Tracked != s.reach() || s.Notice != m.noticeNow(s.Notice, s.calendar, valueOf(s.WarnBefore)) {
 			m.saveSlice(&s)
 		}
 		if at := m.nextNotice(s.calendar, valueOf(s.WarnBefore)); at.Before(next) {
