@@ -190,14 +190,16 @@ func FuzzKernelSeesWhatGoSees(f *testing.F) {
 		if len(frame) < 14+40 || len(frame) > 3000 {
 			return
 		}
-		// Room for whatever length the IP header claims would exceed them, so
-		// leave out the packets that no host would accept.
 		ip, _ := packet.ParseEthernet(frame)
 		udp, ok := ip.UDP()
 		var want []pfcp.Tunnel
-		if ok && len(udp.Payload) >= 8 && (udp.Length == len(udp.Payload) || ip.IsFragment()) {
-			udp.Length = min(udp.Length, 8+int(be.Uint16(udp.Payload[2:])))
-			udp.Payload = udp.Payload[:min(len(udp.Payload), udp.Length)]
+		if ok && len(udp.Payload) >= 8 && !cutShort(frame) {
+			// Go has only the length field to find where the first message ends.
+			if segment > 0 {
+				udp.Length = min(udp.Length, max(int(segment), 8+int(be.Uint16(udp.Payload[2:]))))
+			}
+			udp.Payload = slices.Clone(udp.Payload[:min(len(udp.Payload), udp.Length)])
+			be.PutUint16(udp.Payload[2:], uint16(udp.Length-8))
 			want, _ = udp.AppendActivity(nil)
 		}
 		before := counters(t, p)
@@ -207,4 +209,15 @@ func FuzzKernelSeesWhatGoSees(f *testing.F) {
 		}
 		drain(p)
 	})
+}
+
+// cutShort reports whether a frame is shorter than its IP header says. A capture
+// may hold such a frame, but no host accepts it.
+func cutShort(frame []byte) bool {
+	payload := func(frame []byte) int {
+		ip, _ := packet.ParseEthernet(frame)
+		udp, _ := ip.UDP()
+		return len(udp.Payload)
+	}
+	return payload(frame) != payload(slices.Concat(frame, []byte{0}))
 }

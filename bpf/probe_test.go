@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/testenv"
@@ -125,6 +126,18 @@ func TestTablesTake67BytesASession(t *testing.T) {
 	}
 	if size != 67*sessions {
 		t.Errorf("they take %d bytes for %d sessions", size, sessions)
+	}
+}
+
+func TestProgramsUseNoAtomicOperationButAdd(t *testing.T) {
+	spec, err := loadProbe()
+	must(t, err)
+	for name, program := range spec.Programs {
+		for _, instruction := range program.Instructions {
+			if op := instruction.OpCode; op.Class() == asm.StXClass && op.Mode() == asm.AtomicMode && op.AtomicOp() != asm.AddAtomic {
+				t.Errorf("%s has %v, which Linux 5.15 cannot compile for arm64", name, instruction)
+			}
+		}
 	}
 }
 

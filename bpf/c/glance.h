@@ -20,63 +20,67 @@ struct glance {
 	__s32 link; /* the size of the link header, or LINK_UNKNOWN */
 };
 
-/* A G-PDU's first 16 octets, if it has one short extension header. */
-struct short_gtpu {
-	struct gtpu gtpu;
-	__u8 optional[GTPU_OPTIONAL];
-	__u8 length;
-	__u8 content[2];
-	__u8 next;
+/* UDP and the first 16 octets of a G-PDU, with its fields in words to test at once. */
+struct short_gpdu {
+	struct udp udp;
+	__be16 flags_type;
+	__be16 length;
+	__be32 teid;
+	__be32 optional;
+	__be32 extension; /* with the E flag: its length, two octets, the next type */
 };
 
-/* glance_udp leaves the TEID in g->key. size is that of the IP payload. */
-static __always_inline enum sight glance_udp(struct __sk_buff *skb, const struct udp *udp,
-					     const void *end, __u32 size, struct glance *g)
-{
-	if ((void *)(udp + 1) > end)
-		return SIGHT_UNSURE;
-	if (udp->dst != bpf_htons(PORT_GTPU))
-		return is_n4(udp) ? SIGHT_UNSURE : SIGHT_OTHER;
+#define matches(word, mask, value) (((word) & (mask)) == (value))
 
-	const struct short_gtpu *h = (void *)(udp + 1);
-	if ((void *)(h + 1) > end || size <= sizeof(*udp) + sizeof(*h) || skb->gso_size)
+/*
+ * is_short_gpdu reports whether h is one G-PDU with at most one extension header
+ * of four octets, and a payload. size is that of the IP payload.
+ */
+static __always_inline bool is_short_gpdu(struct __sk_buff *skb, const struct short_gpdu *h, int size)
+{
+	return likely(h->udp.dst == bpf_htons(PORT_GTPU)) && likely(size > (int)sizeof(*h)) && likely(!skb->gso_size) &&
+	       likely(matches(h->flags_type, bpf_htons(GTPU_VERSION << 8 | 0xff), bpf_htons(GTPU_VERSION_1 << 8 | GTPU_GPDU))) &&
+	       (likely(matches(h->extension, bpf_htonl(0xff0000ff), bpf_htonl(0x01000000))) ||
+		!(h->flags_type & bpf_htons(GTPU_HAS_NEXT << 8)));
+}
+
+static __always_inline enum sight glance_ports(const struct udp *udp, const void *end)
+{
+	if ((void *)(udp + 1) > end || udp->dst == bpf_htons(PORT_GTPU) || is_n4(udp))
 		return SIGHT_UNSURE;
-	if (!is_gpdu(&h->gtpu))
-		return SIGHT_UNSURE;
-	if (h->gtpu.flags & GTPU_HAS_NEXT && (h->length != 1 || h->next))
-		return SIGHT_UNSURE;
-	g->key = h->gtpu.teid;
-	return SIGHT_GPDU;
+	return SIGHT_OTHER;
 }
 
 static __always_inline enum sight glance_ipv4(struct __sk_buff *skb, const struct ipv4 *ip,
 					      const void *end, struct glance *g)
 {
-	if ((void *)(ip + 1) > end || ip->version_length != IPV4_PLAIN)
-		return SIGHT_UNSURE;
-	if (ip->protocol != IPPROTO_UDP)
-		return is_extension(ip->protocol, false) ? SIGHT_UNSURE : SIGHT_OTHER;
-	if (ip->fragment & bpf_htons(IPV4_MORE | IPV4_OFFSET))
-		return SIGHT_UNSURE;
+	const struct short_gpdu *h = (void *)(ip + 1);
 
-	enum sight sight = glance_udp(skb, (void *)(ip + 1), end, bpf_ntohs(ip->total) - sizeof(*ip), g);
-	if (sight == SIGHT_GPDU)
-		g->key ^= ipv4_key(ip->dst);
-	return sight;
+	if (unlikely((void *)h > end || ip->version_length != IPV4_PLAIN))
+		return SIGHT_UNSURE;
+	if (unlikely(ip->protocol != IPPROTO_UDP))
+		return is_extension(ip->protocol, false) ? SIGHT_UNSURE : SIGHT_OTHER;
+	if (unlikely(ip->fragment & bpf_htons(IPV4_MORE | IPV4_OFFSET)))
+		return SIGHT_UNSURE;
+	if (unlikely((void *)(h + 1) > end) || !is_short_gpdu(skb, h, bpf_ntohs(ip->total) - (int)sizeof(*ip)))
+		return glance_ports(&h->udp, end);
+	g->key = ipv4_key(ip->dst) ^ h->teid;
+	return SIGHT_GPDU;
 }
 
 static __always_inline enum sight glance_ipv6(struct __sk_buff *skb, const struct ipv6 *ip,
 					      const void *end, struct glance *g)
 {
-	if ((void *)(ip + 1) > end || ip->version_class >> 4 != 6)
-		return SIGHT_UNSURE;
-	if (ip->next != IPPROTO_UDP)
-		return is_extension(ip->next, true) ? SIGHT_UNSURE : SIGHT_OTHER;
+	const struct short_gpdu *h = (void *)(ip + 1);
 
-	enum sight sight = glance_udp(skb, (void *)(ip + 1), end, bpf_ntohs(ip->length), g);
-	if (sight == SIGHT_GPDU)
-		g->key ^= ipv6_key(&ip->dst);
-	return sight;
+	if (unlikely((void *)h > end || ip->version_class >> 4 != 6))
+		return SIGHT_UNSURE;
+	if (unlikely(ip->next != IPPROTO_UDP))
+		return is_extension(ip->next, true) ? SIGHT_UNSURE : SIGHT_OTHER;
+	if (unlikely((void *)(h + 1) > end) || !is_short_gpdu(skb, h, bpf_ntohs(ip->length)))
+		return glance_ports(&h->udp, end);
+	g->key = ipv6_key(&ip->dst) ^ h->teid;
+	return SIGHT_GPDU;
 }
 
 /*
@@ -91,7 +95,7 @@ static __always_inline enum sight glance(struct __sk_buff *skb, struct glance *g
 	const __u32 protocol = skb->protocol;
 
 	g->link = LINK_UNKNOWN;
-	if ((void *)(eth + 1) > end)
+	if (unlikely((void *)(eth + 1) > end))
 		return SIGHT_UNSURE;
 
 	if (likely(protocol == bpf_htons(ETH_P_IP))) {

@@ -45,7 +45,7 @@ GLOBAL int stamp_segment(struct __sk_buff *skb, const struct packet *p, __u32 of
 		count(unparsed);
 		return 0;
 	}
-	if (!is_gpdu(&gtpu))
+	if (gtpu.type != GTPU_GPDU || (gtpu.flags & GTPU_VERSION) != GTPU_VERSION_1)
 		return 0;
 
 	/*

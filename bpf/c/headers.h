@@ -86,8 +86,3 @@ struct gtpu {
 #define GTPU_HAS_OPTIONAL 0x07
 #define GTPU_OPTIONAL 4 /* sequence number, N-PDU number, next extension type */
 #define GTPU_GPDU 255
-
-static __always_inline bool is_gpdu(const struct gtpu *gtpu)
-{
-	return gtpu->type == GTPU_GPDU && (gtpu->flags & GTPU_VERSION) == GTPU_VERSION_1;
-}

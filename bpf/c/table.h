@@ -69,12 +69,14 @@ static __always_inline bool is_current(__u32 stamp, __u32 now)
  */
 static __always_inline bool stamp_slot(struct bucket *b, __u64 slot, __u64 key, __u32 now)
 {
-	if (ONCE(b->keys[slot]) != key)
+	if (unlikely(ONCE(b->keys[slot]) != key))
 		return false;
 	if (!is_current(ONCE(b->stamps[slot]), now)) {
 		ONCE(b->stamps[slot]) = now;
 		/* A fence on x86, and the only atomic operation that Linux 5.15 has on arm64. */
-		__sync_fetch_and_add(&b->stamps[slot], 0);
+		__u32 zero = 0;
+		barrier_var(zero); /* or clang makes it an atomic "or" */
+		__sync_fetch_and_add(&b->stamps[slot], zero);
 	}
 	return ONCE(b->keys[slot]) == key;
 }
