@@ -22,6 +22,13 @@ const (
 	scratch = "/dev/shm"
 )
 
+func mountScratch() error {
+	if err := unix.Mount("tmpfs", scratch, "tmpfs", 0, "mode=0700"); err != nil {
+		return fmt.Errorf("mount a scratch folder in the sandbox: %w", err)
+	}
+	return nil
+}
+
 // Live runs the real daemon beside a lab core, and tells what each of them
 // does. It must be called in a sandbox.
 func Live(ctx context.Context, out io.Writer) (err error) {
@@ -29,8 +36,8 @@ func Live(ctx context.Context, out io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := unix.Mount("tmpfs", scratch, "tmpfs", 0, "mode=0700"); err != nil {
-		return fmt.Errorf("mount a scratch folder in the sandbox: %w", err)
+	if err := mountScratch(); err != nil {
+		return err
 	}
 	core, err := lab.Start(lab.Config{Veth: true, Timeout: timeout})
 	if err != nil {

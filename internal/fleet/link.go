@@ -25,7 +25,11 @@ const (
 	maxPause    = 500 * time.Millisecond
 )
 
-var validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,32}$`)
+var (
+	validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,32}$`)
+
+	errNotConnected = errors.New("not connected to NATS")
+)
 
 // link is a connection to a fleet's NATS. It reconnects for ever.
 type link struct {
@@ -95,8 +99,10 @@ func (l *link) warn(msg string, err error) {
 
 func (l *link) explain(err error) error {
 	switch {
+	case !l.nc.IsConnected() && l.nc.LastError() != nil:
+		return fmt.Errorf("%w: %w", errNotConnected, l.nc.LastError())
 	case !l.nc.IsConnected():
-		return fmt.Errorf("not connected to NATS (%w)", cmp.Or(l.nc.LastError(), err))
+		return errNotConnected
 	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, jetstream.ErrJetStreamNotEnabled), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
 		return fmt.Errorf("%w: is JetStream enabled (nats-server -js), and does it have a quorum?", err)
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
+	"github.com/idlewheel/idlewheel/internal/relay"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
@@ -58,7 +59,7 @@ func newRig(t *testing.T, nodes int) *rig {
 type member struct {
 	*rig
 	conf *config.Config
-	wire *fleettest.Wire
+	wire *relay.Relay
 	log  *slog.Logger
 }
 

@@ -75,7 +75,7 @@ func (l *link) journalSubject(partition int) string {
 // setUp opens the fleet's streams, and creates those that are missing.
 func (l *link) setUp(ctx context.Context) (*layout, error) {
 	if !l.nc.IsConnected() {
-		return nil, errors.New("no server answers")
+		return nil, errNotConnected
 	}
 	if limit := l.nc.MaxPayload(); limit < 1<<20 {
 		return nil, fmt.Errorf("%w: the server's max_payload is %d, and idlewheel needs the default of 1MB", errIncompatible, limit)

@@ -4,16 +4,16 @@
 package fleettest
 
 import (
-	"io"
 	"net"
 	"net/url"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
+
+	"github.com/idlewheel/idlewheel/internal/relay"
 )
 
 // Patience bounds each wait for something that must happen.
@@ -75,9 +75,9 @@ func StartCluster(tb testing.TB, size int) Cluster {
 	if size == 1 {
 		return Cluster{StartNode(tb, &server.Options{})}
 	}
-	// Each route has a Wire in front, whose address is known before any server's is.
+	// Each route has a relay in front, whose address is known before any server's is.
 	var cluster Cluster
-	var wires []*Wire
+	var wires []*relay.Relay
 	var routes []*url.URL
 	for range size {
 		w := NewWire(tb)
@@ -86,7 +86,7 @@ func StartCluster(tb testing.TB, size int) Cluster {
 	for i, w := range wires {
 		n := StartNode(tb, &server.Options{
 			ServerName: "node-" + strconv.Itoa(i), Routes: routes,
-			// Clients learn no addresses, so they cannot go around a Wire.
+			// Clients learn no addresses, so they cannot go around a relay.
 			Cluster: server.ClusterOpts{Name: "test", Host: "127.0.0.1", Port: server.RANDOM_PORT, NoAdvertise: true},
 		})
 		n.opts.Cluster.Port = n.ClusterAddr().Port
@@ -113,70 +113,12 @@ func (c Cluster) URL() string {
 	return strings.Join(urls, ",")
 }
 
-// Wire is a TCP relay that can be cut.
-type Wire struct {
-	listener net.Listener
-
-	mu      sync.Mutex
-	targets []string
-	conns   []net.Conn
-}
-
-// NewWire returns a wire that leads nowhere yet.
-func NewWire(tb testing.TB) *Wire {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
+// NewWire returns a relay that leads nowhere yet.
+func NewWire(tb testing.TB) *relay.Relay {
+	w, err := relay.Listen()
 	if err != nil {
 		tb.Fatal(err)
 	}
-	w := &Wire{listener: l}
-	tb.Cleanup(func() {
-		l.Close()
-		w.Cut()
-	})
-	go func() {
-		for near, err := l.Accept(); err == nil; near, err = l.Accept() {
-			w.connect(near)
-		}
-	}()
+	tb.Cleanup(w.Close)
 	return w
-}
-
-// Addr returns the address to connect to.
-func (w *Wire) Addr() string { return w.listener.Addr().String() }
-
-// Lead has new connections go to the first of these addresses that takes them.
-func (w *Wire) Lead(targets ...string) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.targets = targets
-}
-
-// Cut drops all connections, and new ones until the next Lead.
-func (w *Wire) Cut() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for _, c := range w.conns {
-		c.Close()
-	}
-	w.targets, w.conns = nil, nil
-}
-
-func (w *Wire) connect(near net.Conn) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for _, target := range w.targets {
-		far, err := net.Dial("tcp", target)
-		if err != nil {
-			continue
-		}
-		w.conns = append(w.conns, near, far)
-		relay := func(to, from net.Conn) {
-			_, _ = io.Copy(to, from) // it ends when either side does
-			to.Close()
-		}
-		go relay(near, far)
-		go relay(far, near)
-		return
-	}
-	near.Close()
 }
