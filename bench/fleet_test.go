@@ -121,7 +121,7 @@ func runFleetHost(b *testing.B, url string, ues, batch int, release bool) {
 }
 
 func fleetConnect(b *testing.B, url string) (*nats.Conn, jetstream.JetStream) {
-	nc, err := nats.Connect(url)
+	nc, err := nats.Connect(url, nats.SyncQueueLen(1<<18))
 	fleetMust(b, err)
 	b.Cleanup(nc.Close)
 	js, err := jetstream.New(nc, jetstream.WithPublishAsyncMaxPending(1024))
@@ -168,7 +168,7 @@ func BenchmarkFleet(b *testing.B) {
 	for _, load := range []struct {
 		name       string
 		ues, batch int
-	}{{"trickle", 50_000, 8}, {"storm", 500_000, 4096}} {
+	}{{"trickle", 30_000, 8}, {"storm", 500_000, 4096}} {
 		if testing.Short() {
 			load.ues /= 100
 		}
