@@ -46,7 +46,7 @@ func (j *journal) replay(upTo uint64) (*replayed, error) {
 			return errFenced // only a later owner drops that message
 		}
 		if err := r.add(seq, data); err != nil {
-			return fmt.Errorf("message %d of %s cannot be read (%w): %s", seq, j.stream.name, err, startOver)
+			return fmt.Errorf("message %d of %s cannot be read (%w): %w", seq, j.stream.name, err, errBroken)
 		}
 		if seq == upTo {
 			return errEnough
@@ -57,7 +57,7 @@ func (j *journal) replay(upTo uint64) (*replayed, error) {
 		return nil, err
 	}
 	if r.base = max(r.base, 1); r.first > r.base {
-		return nil, fmt.Errorf("%s lacks its messages from %d to %d: %s", j.stream.name, r.base, r.first-1, startOver)
+		return nil, fmt.Errorf("%s lacks its messages from %d to %d: %w", j.stream.name, r.base, r.first-1, errBroken)
 	}
 	for key, value := range r.state {
 		r.growth.liveBytes += len(key) + len(value) + 2

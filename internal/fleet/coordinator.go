@@ -19,6 +19,9 @@ import (
 	"github.com/idlewheel/idlewheel/internal/retry"
 )
 
+// brokenPause is the wait before another look at a partition whose state cannot be used.
+const brokenPause = 30 * time.Second
+
 // Options are what a Coordinator needs.
 type Options struct {
 	Config *config.Config
@@ -238,7 +241,12 @@ func (c *Coordinator) sit(number int, assigned bool) {
 		s.leave, s.left = leave, left
 		go func() {
 			defer close(left)
-			if err := c.hold(ctx, number); ctx.Err() == nil {
+			switch err := c.hold(ctx, number); {
+			case ctx.Err() != nil:
+			case errors.Is(err, errBroken):
+				c.link.log.Error("a partition cannot be served", "partition", number, "error", err)
+				retry.Sleep(ctx, brokenPause)
+			default:
 				c.link.warn("gave up a partition", fmt.Errorf("%d: %w", number, err))
 			}
 		}()

@@ -3,6 +3,7 @@ package fleet
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"sync/atomic"
 
 	"github.com/nats-io/nats.go"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 const (
@@ -151,7 +153,10 @@ func (a *Agent) obey(ctx context.Context, y *layout, from uint64) error {
 		case json.Unmarshal(data, &o) != nil:
 			a.link.warn("skipping an order", errDamaged)
 		case o.Node != nil:
-			err = a.plane.ReportNode(ctx, *o.Node)
+			if err = a.plane.ReportNode(ctx, *o.Node); errors.Is(err, pfcp.ErrBacklog) {
+				a.link.warn("an SMF is too far behind, and misses Node Reports", err)
+				err = nil // the other SMFs have it
+			}
 		case o.Epoch == a.plane.Epoch():
 			err = a.plane.ReportDue(ctx, o.Due...)
 		}

@@ -83,7 +83,7 @@ func openPartition(ctx context.Context, s *shared, number int, conf *config.Conf
 		NoSessionEvents: true, NoSliceEvents: number != leadPartition, Held: true,
 	})
 	if err != nil {
-		return nil, err
+		return nil, cmp.Or(context.Cause(p.ctx), fmt.Errorf("%s (%w): %w", p.journal.stream.name, err, errBroken))
 	}
 	p.journal.opened()
 	p.seenUpTo.Store(new(time.Now()))
@@ -101,14 +101,17 @@ func (p *partition) load() (err error) {
 		return d.err
 	}))
 	if err != nil {
-		return fmt.Errorf("read %s (%w): %s", p.journal.stream.name, err, startOver)
+		return fmt.Errorf("read %s (%w): %w", p.journal.stream.name, err, errBroken)
 	}
 	changes := p.layout.changes[p.number]
 	state, err := p.link.state(p.ctx, changes)
-	if err == nil && (state.FirstSeq > p.table.applied+1 || state.LastSeq < p.table.applied) {
-		err = fmt.Errorf("%s does not go on where %s has left it: %s", changes.name, p.journal.stream.name, startOver)
+	if err != nil || state.FirstSeq <= p.table.applied+1 && state.LastSeq >= p.table.applied {
+		return err
 	}
-	return err
+	return cmp.Or(
+		p.journal.ownedSince(p.ctx, p.journal.mark()), // a later owner may have gone on meanwhile
+		fmt.Errorf("%s does not go on where %s has left it: %w", changes.name, p.journal.stream.name, errBroken),
+	)
 }
 
 // share returns the configuration with this partition's part of the fleet's pace.

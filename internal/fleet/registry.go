@@ -99,7 +99,7 @@ func (r *registry) refresh(ctx context.Context) (*view, error) {
 			return nil, err
 		}
 		if err := v.add(strings.TrimPrefix(msg.Subject, r.link.subject("registry", "")), msg); err != nil {
-			return nil, fmt.Errorf("message %d of %s cannot be read (%w): %s", msg.Sequence, r.stream.name, err, startOver)
+			return nil, fmt.Errorf("message %d of %s cannot be read (%w): %w", msg.Sequence, r.stream.name, err, errBroken)
 		}
 	}
 	r.view.Store(&v)

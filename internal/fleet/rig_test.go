@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
@@ -33,6 +34,14 @@ const (
 )
 
 var onDemand = sbi.NewSNSSAI(1, 0x0a)
+
+// TestMain runs more tests at once than there may be cores, since they mostly wait.
+func TestMain(m *testing.M) {
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 func must(t testing.TB, err error) {
 	t.Helper()

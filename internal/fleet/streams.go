@@ -22,9 +22,6 @@ const (
 	// birthKey holds a random text that tells a fleet from an earlier one of its name.
 	birthKey = "idlewheel.birth"
 
-	// startOver is the remedy for streams that no longer fit together.
-	startOver = "restore the fleet's streams from a backup, or delete them all; hosts then state their sessions again, and AMFs must resynchronise"
-
 	defaultPartitions = 16
 	// maxMessage keeps every message within a server's default limit of 1 MiB.
 	maxMessage = 900 << 10
@@ -40,6 +37,9 @@ const (
 
 // errIncompatible marks a fleet that this process must leave alone.
 var errIncompatible = errors.New("the fleet's streams are left untouched")
+
+// errBroken marks streams that cannot be read, or no longer fit together.
+var errBroken = errors.New("restore the fleet's streams from a backup, or delete them all; hosts then state their sessions again, and AMFs must resynchronise")
 
 // stream is a handle that is safe for concurrent use.
 type stream struct {
