@@ -176,45 +176,39 @@ func BenchmarkDaemon(b *testing.B) {
 }
 
 // measureBusyCPU reports the share of a core that the daemon takes when all
-// sessions are busy on 10-minute timers: each then comes due, is found busy and
-// is armed again every 600 s. So as not to wait that long, a random fiftieth of
-// the full table comes due every 12 s, which is the same rate.
+// sessions are busy on 10-minute timers: in any 20 s, a thirtieth of them come
+// due, are found busy and are armed again. So as not to wait ten minutes for
+// that, it gives a random thirtieth of the full table deadlines 2 minutes ahead.
 func (s *site) measureBusyCPU() {
 	const (
-		cycle = 12 * time.Second
-		// With a packet every half cycle, this timer comes due once a cycle.
-		timer = cycle + 3*time.Second
-		step  = 10 * time.Millisecond
+		window = 20 * time.Second
+		timer  = 2 * time.Minute
+		step   = 10 * time.Millisecond
+		steps  = int(window / step)
 	)
 	rand.Shuffle(len(s.ids), func(i, j int) { s.ids[i], s.ids[j] = s.ids[j], s.ids[i] })
-	sample := s.ids[:len(s.ids)/int(10*time.Minute/cycle)]
-	part := func(i, of int) []lab.ID { return sample[i%of*len(sample)/of : (i%of+1)*len(sample)/of] }
-	var (
-		began    time.Time
-		cpu      time.Duration
-		expiries float64
-		err      error
-	)
-	// One cycle sets the timers, the next lets them settle, and the last is measured.
-	const steps = int(cycle / step)
-	for i, tick := 0, time.Tick(step); i < 3*steps; i++ {
-		<-tick
-		s.check(s.Uplink(part(i, steps/2)...))
-		if i < steps {
-			half := part(i, steps/2)
-			s.check(s.SetTimer(timer, [][]lab.ID{half[:len(half)/2], half[len(half)/2:]}[i/(steps/2)]...))
-		}
-		if i == 2*steps {
-			expiries, err = s.daemon.Expiries()
-			s.check(err)
-			began, cpu = time.Now(), s.cpu()
-		}
+	sample := s.ids[:len(s.ids)/int(10*time.Minute/window)]
+	began := time.Now()
+	for i := range steps {
+		time.Sleep(time.Until(began.Add(time.Duration(i) * step)))
+		part := sample[i*len(sample)/steps : (i+1)*len(sample)/steps]
+		s.check(s.Uplink(part...))
+		s.check(s.SetTimer(timer, part...))
 	}
+	time.Sleep(time.Until(began.Add(timer / 2)))
+	s.check(s.Downlink(sample...))
+
+	time.Sleep(time.Until(began.Add(timer)))
+	before, err := s.daemon.Expiries()
+	s.check(err)
+	began, cpu := time.Now(), s.cpu()
+	time.Sleep(window)
 	cpu, elapsed := s.cpu()-cpu, time.Since(began).Seconds()
-	total, err := s.daemon.Expiries()
+	after, err := s.daemon.Expiries()
 	s.check(err)
 	s.b.ReportMetric(100*cpu.Seconds()/elapsed, "busy-%core")
-	s.b.ReportMetric((total-expiries)/elapsed, "expiries/s")
+	s.b.ReportMetric((after-before)/elapsed, "expiries/s")
+	s.wantWatched(len(s.ids))
 }
 
 // BenchmarkLateness measures how long after its deadline each report reaches
