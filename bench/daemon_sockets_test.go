@@ -76,9 +76,10 @@ func BenchmarkStorm(b *testing.B) {
 			s.watch(n, "timeout: 1h"+unpaced)
 			s.fill(n)
 			time.Sleep(2 * time.Second)
-			began := s.Now()
+			before, began := s.memory(), s.Now()
 			s.reconfigure("timeout: 1s" + unpaced)
 			s.finishStorm(n, began)
+			b.ReportMetric(float64(s.memory().Total()-before.Total())/float64(n), "growth-B/session")
 		})
 		b.Run("impl=udp", func(b *testing.B) {
 			s := newSite(b, time.Nanosecond)

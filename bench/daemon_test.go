@@ -130,6 +130,12 @@ func (s *site) cpu() time.Duration {
 	return used
 }
 
+func (s *site) memory() lab.Memory {
+	memory, err := s.daemon.Memory()
+	s.check(err)
+	return memory
+}
+
 // populations runs a benchmark for each size. With -short it runs one small size.
 func populations(b *testing.B, sizes []int, run func(b *testing.B, n int)) {
 	if testing.Short() {
@@ -157,8 +163,7 @@ func BenchmarkDaemon(b *testing.B) {
 		b.ReportMetric(float64(n)/time.Since(began).Seconds(), "sessions/s")
 
 		s.check(s.Uplink(s.ids...))
-		memory, err := s.daemon.Memory()
-		s.check(err)
+		memory := s.memory()
 		b.ReportMetric(float64(memory.Total())/float64(n), "B/session")
 		b.ReportMetric(float64(memory.Kernel)/float64(n), "kernel-B/session")
 		b.ReportMetric(float64(memory.Heap)/float64(n), "heap-B/session")

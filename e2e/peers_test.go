@@ -213,13 +213,13 @@ func TestAStormOfExpiriesKeepsToTheRate(t *testing.T) {
 	}
 }
 
-func TestAStormAtASilentSMFKeepsToTheWindow(t *testing.T) {
+func TestAStormAtASilentSMFKeepsToTheWindowAndHoldsUpNoOther(t *testing.T) {
 	if !isolate(t) {
 		return
 	}
 	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
 	r.configure("reports: {t1: 1m, window: 64, rate: 1000000}")
-	r.OnReport(always(lab.Answer{Silent: true}))
+	r.OnReport(func(report lab.Report) lab.Answer { return lab.Answer{Silent: report.To == r.SMF} })
 	r.start()
 	ids := r.establish(5000, lab.Spec{})
 	r.awaitEvents(event.SessionIdle, ids...)
@@ -228,4 +228,5 @@ func TestAStormAtASilentSMFKeepsToTheWindow(t *testing.T) {
 	if got := r.Counts().Reports; got != 64 {
 		t.Errorf("%d requests are outstanding, with a window of 64", got)
 	}
+	r.awaitReports(1, r.establish(200, lab.Spec{Delegated: true})...)
 }

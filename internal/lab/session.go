@@ -62,6 +62,8 @@ type Spec struct {
 	SUPI   sbi.SUPI // of the form imsi-…
 	SNSSAI sbi.SNSSAI
 	DNN    string
+	// Delegated puts OtherSMF in the CP F-SEID, so that reports go there.
+	Delegated bool
 	// Timer, unless zero, goes to the UPF as the User Plane Inactivity Timer.
 	Timer time.Duration
 	// Expect, unless zero, is the timer that the daemon's own policy should

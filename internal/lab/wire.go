@@ -42,8 +42,8 @@ var be = binary.BigEndian
 // template is an encoded message about the session model, and where in it that
 // session's identifiers are. An offset of -1 means that it has none.
 type template struct {
-	bytes                                      []byte
-	cpSEID, upSEID, teid, imsi, uplinkUE, ueIP int
+	bytes                                            []byte
+	cpSEID, upSEID, teid, imsi, uplinkUE, downlinkUE int
 }
 
 func newTemplate(m message.Message) template {
@@ -51,13 +51,13 @@ func newTemplate(m message.Message) template {
 	var imsi [8]byte
 	putIMSI(imsi[:], model)
 	return template{
-		bytes:    b,
-		cpSEID:   bytes.Index(b, be.AppendUint64(nil, uint64(model.CPSEID()))),
-		upSEID:   bytes.Index(b, be.AppendUint64(nil, uint64(model.UPSEID()))),
-		teid:     bytes.Index(b, be.AppendUint32(nil, model.uplinkTEID())),
-		imsi:     bytes.Index(b, imsi[:]),
-		uplinkUE: bytes.Index(b, model.UEAddress().AsSlice()),
-		ueIP:     bytes.LastIndex(b, model.UEAddress().AsSlice()),
+		bytes:      b,
+		cpSEID:     bytes.Index(b, be.AppendUint64(nil, uint64(model.CPSEID()))),
+		upSEID:     bytes.Index(b, be.AppendUint64(nil, uint64(model.UPSEID()))),
+		teid:       bytes.Index(b, be.AppendUint32(nil, model.uplinkTEID())),
+		imsi:       bytes.Index(b, imsi[:]),
+		uplinkUE:   bytes.Index(b, model.UEAddress().AsSlice()),
+		downlinkUE: bytes.LastIndex(b, model.UEAddress().AsSlice()),
 	}
 }
 
@@ -78,10 +78,10 @@ func (t *template) add(out *batch, to *net.UDPAddr, seq pfcp.Seq, id ID, teid ui
 	if t.imsi >= 0 {
 		putIMSI(b[t.imsi:], id)
 	}
-	if t.ueIP >= 0 {
+	if t.downlinkUE >= 0 {
 		ue := id.UEAddress().As4()
 		copy(b[t.uplinkUE:], ue[:])
-		copy(b[t.ueIP:], ue[:])
+		copy(b[t.downlinkUE:], ue[:])
 	}
 }
 
@@ -203,9 +203,13 @@ func outerHeader(gnb netip.Addr) *ie.IE {
 func establishment(a Addresses, spec Spec) template {
 	dnn := cmp.Or(spec.DNN, "internet")
 	ue := model.UEAddress().String()
+	owner := a.SMF
+	if spec.Delegated {
+		owner = a.OtherSMF
+	}
 	ies := []*ie.IE{
 		nodeID(a.SMF),
-		fseid(model.CPSEID(), a.SMF),
+		fseid(model.CPSEID(), owner),
 		ie.NewCreatePDR(
 			ie.NewPDRID(uplinkRule), ie.NewPrecedence(255),
 			ie.NewPDI(
