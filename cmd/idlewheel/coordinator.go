@@ -141,7 +141,7 @@ func (p *statusPage) fleet(f *api.FleetStatus) {
 		}
 	}
 	if p.table(rows, "HOST", "NAME", "STATE", "SESSIONS", "LAG"); len(rows) == 0 {
-		p.note(`No host has joined. Start each UPF's with "idlewheel run --nats URL".`)
+		p.note(`The fleet has no hosts. Start each UPF's with "idlewheel run --nats URL".`)
 	}
 
 	rows = nil

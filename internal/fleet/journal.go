@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -42,7 +40,7 @@ type journal struct {
 	resign context.CancelCauseFunc
 	writer uint64
 
-	loaded map[string][]byte // the state at the claim, until opened is called
+	loaded *snapshot // the state at the claim, until opened is called
 
 	begun, proven atomic.Uint64 // the numbers of the last commit begun, and done
 	last          atomic.Uint64 // the stream's last message, which is ours
@@ -77,29 +75,17 @@ func claim(ctx context.Context, resign context.CancelCauseFunc, l *link, y *layo
 	if err != nil {
 		return nil, err
 	}
-	j.loaded, j.base, j.growth = found.state, found.base, found.growth
-	j.inDoubt = len(found.chunks) > 0
-	return j, j.events.resume(ctx, found.commit, found.chunks)
+	j.loaded, j.base, j.growth = new(found.state), found.last.base, found.growth
+	j.inDoubt = len(found.last.chunks) > 0
+	return j, j.events.resume(ctx, found.lastSeq, found.last.chunks)
 }
 
-// Load calls fn for each key with this prefix, in order, as it was at the claim.
+// Load calls fn for each key with this prefix, in no order, as it was at the claim.
 func (j *journal) Load(prefix string, fn func(key, value []byte) error) error {
 	if j.loaded == nil {
 		return errors.New("a partition's state can be loaded only at its start")
 	}
-	var keys []string
-	for key := range j.loaded {
-		if strings.HasPrefix(key, prefix) {
-			keys = append(keys, key)
-		}
-	}
-	slices.Sort(keys)
-	for _, key := range keys {
-		if err := fn([]byte(key), j.loaded[key]); err != nil {
-			return err
-		}
-	}
-	return nil
+	return j.loaded.load(prefix, fn)
 }
 
 // opened frees the loaded state.
@@ -161,14 +147,9 @@ func (j *journal) commit(writes store.Writes, chunks []event.Chunk) (int, error)
 	if err := context.Cause(j.ctx); err != nil {
 		return 0, err
 	}
-	body := appendUints(nil, j.base, uint64(len(chunks)))
-	for _, c := range chunks {
-		body = appendBytes(appendUints(body, uint64(c.Count)), c.Data)
-	}
-	body = append(body, writes...)
-
+	c := commit{base: j.base, chunks: chunks, writes: writes}
 	attempt, bits := j.begun.Add(1), uint64(partFirst)
-	for rest := body; len(rest) > 0; bits = 0 {
+	for rest := c.pack(); len(rest) > 0; bits = 0 {
 		n := min(len(rest), maxMessage)
 		if n == len(rest) {
 			bits |= partLast
@@ -180,7 +161,7 @@ func (j *journal) commit(writes store.Writes, chunks []event.Chunk) (int, error)
 	}
 	j.proven.Store(attempt)
 	j.inDoubt = len(chunks) > 0
-	return len(body) + messageOverhead, j.failed(j.events.publish(j.ctx, j.last.Load(), chunks))
+	return c.size() + messageOverhead, j.failed(j.events.publish(j.ctx, j.last.Load(), chunks))
 }
 
 func (j *journal) failed(err error) error {

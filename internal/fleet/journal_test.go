@@ -68,6 +68,15 @@ func (js *journals) published() uint64 {
 	return state.Msgs
 }
 
+// noise returns bytes that do not compress.
+func noise(n int) string {
+	b := make([]byte, n)
+	for i := range b {
+		b[i] = byte(rand.Uint32())
+	}
+	return string(b)
+}
+
 func decide(j *journal, key, value string) error {
 	var b store.Batch
 	b.Put([]byte(key), []byte(value))
@@ -77,7 +86,7 @@ func decide(j *journal, key, value string) error {
 
 func TestFormerOwnerCanNeitherWriteNorAnswer(t *testing.T) {
 	js := newJournals(t)
-	writer, large := js.claim(), strings.Repeat("x", 3*maxMessage)
+	writer, large := js.claim(), noise(3*maxMessage)
 	must(t, decide(writer, "ue", large))
 	reader := js.claim()
 	js.claim()
@@ -94,7 +103,7 @@ func TestFormerOwnerCanNeitherWriteNorAnswer(t *testing.T) {
 
 func TestCommitWhoseAnswerWasLostCountsOnce(t *testing.T) {
 	js := newJournals(t)
-	j, msg := js.claim(), appendUints(nil, partFirst|partLast, 7, 1, 0)
+	j, msg := js.claim(), append(appendUints(nil, partFirst|partLast, 7), commit{base: 1}.pack()...)
 	_, err := js.link.publish(t.Context(), j.subject, msg)
 	must(t, err)
 	if must(t, j.append(msg)); j.last.Load() != 2 {
@@ -107,7 +116,7 @@ func TestOwnerThatDiesMidCommitLeavesAllOrNothing(t *testing.T) {
 	var b store.Batch
 	b.Put([]byte("ue"), []byte("decided"))
 	b.Emit(&event.Event{Type: event.SliceDeregistered})
-	body := append(appendBytes(appendUints(nil, 1, 1, 1), b.Chunks()[0].Data), b.Writes()...)
+	body := commit{base: 1, chunks: b.Chunks(), writes: b.Writes()}.pack()
 
 	must(t, js.claim().append(append(appendUints(nil, partFirst, 7), body...)))
 	if state := js.stored(); len(state) != 0 || js.published() != 0 {
@@ -134,11 +143,11 @@ func TestCompactionKeepsTheStateAndDropsItsHistory(t *testing.T) {
 	j, model, random := js.claim(), map[string]string{}, rand.New(rand.NewPCG(1, 2))
 	done := make(chan error)
 	go func() {
-		for i := range 300 {
+		for range 300 {
 			var b store.Batch
 			for range 100 {
 				key := fmt.Sprint("ue-", random.IntN(2000))
-				if model[key] = fmt.Sprintf("%0300d", i); random.IntN(3) == 0 {
+				if model[key] = noise(300); random.IntN(3) == 0 {
 					delete(model, key)
 					b.Delete([]byte(key))
 				} else {
@@ -158,7 +167,7 @@ func TestCompactionKeepsTheStateAndDropsItsHistory(t *testing.T) {
 			writing = false
 		default:
 		}
-		must(t, j.compact())
+		must(t, j.compact(func(growth) bool { return true }))
 	}
 	state, err := js.link.state(t.Context(), j.stream)
 	if must(t, err); state.Bytes > uint64(2*310*len(model)) {

@@ -16,6 +16,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/store"
 )
 
 // owner is a table with a map for its journal, and a consumer that checks its changes.
@@ -36,8 +37,12 @@ func newOwner(t rapid.TB) *owner {
 }
 
 func (o *owner) takeOver() {
+	var state snapshot
+	for key, value := range o.stored {
+		state = append(state, write{[]byte(key), value})
+	}
 	var err error
-	o.table, err = loadTable((&journal{loaded: o.stored}).Load, func(origin) {})
+	o.table, err = loadTable(state.load, func(origin) {})
 	if err != nil {
 		o.t.Fatal(err)
 	}
@@ -268,7 +273,8 @@ func TestChangeSurvivesTheWire(t *testing.T) {
 func FuzzMessages(f *testing.F) {
 	h := &modelHost{head: report{host: 1, life: 1}}
 	f.Add(h.message(reportChanges, sampleChange()), h.message(reportComplete))
-	f.Add(appendUints(nil, partFirst, 7, 1), append(appendUints(nil, partLast, 7, 1, 1, 1), "e\x01\x02kv"...))
+	body := commit{base: 1, writes: store.Writes{}.Put([]byte("key"), []byte("value"))}.pack()
+	f.Add(append(appendUints(nil, partFirst, 7), body[:4]...), append(appendUints(nil, partLast, 7), body[4:]...))
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		o, journal := newOwner(t), replayed{}
 		for i, data := range [][]byte{first, second} {

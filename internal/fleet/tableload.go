@@ -4,18 +4,19 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/maphash"
+	"slices"
 
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
-// loadFunc calls fn for each stored key with a prefix, in order.
+// loadFunc calls fn for each stored key with a prefix.
 type loadFunc func(prefix string, fn func(key, value []byte) error) error
 
 // loadTable reads a partition's table. Its first batch holds the changes that
 // the last owner's service may not have consumed.
 func loadTable(load loadFunc, onRemove func(origin)) (*table, error) {
 	t := &table{
-		rows: make([]row, 1), byOrigin: map[origin]rowID{}, bySUPI: map[uint64]rowID{}, seed: maphash.MakeSeed(),
+		seed:  maphash.MakeSeed(),
 		marks: map[hostID]hostMark{}, doubts: map[hostID]map[rowID]record{}, moved: map[hostID]bool{},
 		counts: map[hostID]int{}, onRemove: onRemove,
 	}
@@ -27,6 +28,9 @@ func loadTable(load loadFunc, onRemove func(origin)) (*table, error) {
 			}
 			return d.err
 		})
+	}
+	if err := t.makeRoom(load); err != nil {
+		return nil, err
 	}
 	return t, errors.Join(
 		each(sessionPrefix, t.loadRow),
@@ -53,20 +57,39 @@ func parseRowID(key []byte) rowID {
 	return rowID(binary.BigEndian.Uint32(key))
 }
 
+// makeRoom sizes the table for the stored rows, and finds the free ones.
+func (t *table) makeRoom(load loadFunc) error {
+	const maxRows = 1 << 28
+	used, count := []bool{true}, 0 // row zero is never given out
+	err := load(sessionPrefix, func(key, _ []byte) error {
+		id := int(parseRowID(key[len(sessionPrefix):]))
+		if id == 0 || id >= maxRows {
+			return errDamaged
+		}
+		used = append(used, make([]bool, max(id+1-len(used), 0))...)
+		used[id], count = true, count+1
+		return nil
+	})
+	t.rows, t.byOrigin, t.bySUPI = make([]row, len(used)), make(map[origin]rowID, count), make(map[uint64]rowID, count)
+	for id, isUsed := range slices.Backward(used) {
+		if !isUsed {
+			t.free = append(t.free, rowID(id))
+		}
+	}
+	return err
+}
+
 func (t *table) loadRow(key []byte, d *decoder) error {
 	id := parseRowID(key)
 	s := row{
 		origin: origin{host: hostID(d.uint()), epoch: session.Epoch(d.uint()), ref: session.Ref(d.uint())},
 		life:   life(d.uint()), serial: uint32(d.uint()),
 	}
-	if _, err := parseIdentity(d.rest, 0); err != nil || int(id) < len(t.rows) {
-		return errDamaged
-	}
-	for len(t.rows) < int(id) {
-		t.free, t.rows = append(t.free, rowID(len(t.rows))), append(t.rows, row{})
+	if _, err := parseIdentity(d.rest, 0); err != nil {
+		return err
 	}
 	s.identity = string(d.rest)
-	t.rows = append(t.rows, s)
+	t.rows[id] = s
 	t.link(id, supiOf(d.rest))
 	return nil
 }
