@@ -25,8 +25,15 @@ type layout struct {
 type route struct {
 	prefix  netip.Prefix
 	table   int
-	ifindex int // zero if the kernel does not say: then it may be any
+	ifindex int // or anyInterface, or noInterface
 }
+
+const (
+	anyInterface = 0 // the kernel does not say which
+	// noInterface sees the packets as they are: the route itself wraps them, in
+	// MPLS or SRv6, before they reach one.
+	noInterface = -1
+)
 
 // Interface is a network interface, as the configuration sees it.
 type Interface struct {
@@ -105,7 +112,7 @@ func (l *layout) hiding() []Policy {
 func (l *layout) judge(hooked func(ifindex int) bool) (a atlases) {
 	allHooked := !slices.ContainsFunc(l.interfaces, func(i Interface) bool { return !hooked(i.Index) })
 	via := func(ifindex int) session.Reason {
-		return missingUnless(hooked(ifindex) || ifindex == 0 && allHooked)
+		return missingUnless(ifindex > 0 && hooked(ifindex) || ifindex == anyInterface && allHooked)
 	}
 	virtual := map[int]bool{}
 	for _, i := range l.interfaces {
@@ -171,13 +178,13 @@ func (l *layout) judge(hooked func(ifindex int) bool) (a atlases) {
 func (l *layout) anywhere(hooked func(ifindex int) bool) session.Reason {
 	routed := map[int]bool{}
 	for _, r := range l.routes {
-		if r.ifindex != loopback && !r.prefix.Addr().IsLinkLocalUnicast() {
+		if r.ifindex != loopback && r.ifindex != noInterface && !r.prefix.Addr().IsLinkLocalUnicast() {
 			routed[r.ifindex] = true
 		}
 	}
 	some := len(routed) == 0
 	for _, i := range l.interfaces {
-		if i.Listed && (routed[i.Index] || routed[0]) {
+		if i.Listed && (routed[i.Index] || routed[anyInterface]) {
 			if !hooked(i.Index) {
 				return session.HookMissing
 			}

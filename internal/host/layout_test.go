@@ -82,8 +82,8 @@ func TestVerdicts(t *testing.T) {
 		"another table leads elsewhere": {listed: n3n4, want: verdicts{0, missing, missing},
 			change: addRoute(route{everywhere, 100, otherIndex})},
 		"next hop unknown": {listed: n3n4, want: verdicts{Downlink: missing},
-			change: addRoute(route{prefix("192.0.2.2/32"), mainTable, 0})},
-		"next hop unknown, all hooked": {change: addRoute(route{prefix("192.0.2.2/32"), mainTable, 0})},
+			change: addRoute(route{prefix("192.0.2.2/32"), mainTable, anyInterface})},
+		"next hop unknown, all hooked": {change: addRoute(route{prefix("192.0.2.2/32"), mainTable, anyInterface})},
 		"no route to the peers":        {change: func(l *layout) { l.routes = nil }},
 		"SMF on this host, lo unlisted": {listed: n3n4, want: verdicts{N4: missing},
 			change: func(l *layout) {

@@ -166,6 +166,7 @@ func (w *Watcher) publish(l layout) {
 	}
 	w.logChanges(&l)
 	w.layout, w.xdp, w.rerouted = l, map[int]bool{}, false
+	w.allHooked = len(w.record.Seals) == len(l.interfaces) && !slices.ContainsFunc(l.routes, func(r route) bool { return r.ifindex == noInterface })
 	for _, i := range l.interfaces {
 		w.xdp[i.Index] = i.XDP
 	}

@@ -87,6 +87,14 @@ func (r *rig) unload() {
 	}
 }
 
+// byHand replaces the Watcher with one that checks only when the test says so.
+func (r *rig) byHand() *Watcher {
+	r.stop()
+	w, err := newWatcher(r.config)
+	must(r, err)
+	return w
+}
+
 // view returns a view that was checked after the call began.
 func (r *rig) view() session.Host {
 	r.Helper()

@@ -74,10 +74,23 @@ func parseXDP(body []byte) (ifindex int, attached bool) {
 	return int(uint32At(body, 4)), len(mode) > 0 && mode[0] != 0
 }
 
-// isWayOut reports whether a notification is about a unicast route.
-func isWayOut(kind uint16, body []byte) bool {
-	return (kind == unix.RTM_NEWROUTE || kind == unix.RTM_DELROUTE) && len(body) >= unix.SizeofRtMsg &&
-		nl.DeserializeRtMsg(body).Type == unix.RTN_UNICAST
+// isPlainRoute reports whether a notification is about a unicast route that
+// has one next hop and wraps nothing.
+func isPlainRoute(kind uint16, body []byte) bool {
+	if kind != unix.RTM_NEWROUTE && kind != unix.RTM_DELROUTE || len(body) < unix.SizeofRtMsg {
+		return false
+	}
+	attrs := body[unix.SizeofRtMsg:]
+	return nl.DeserializeRtMsg(body).Type == unix.RTN_UNICAST && attribute(attrs, unix.RTA_ENCAP) == nil && attribute(attrs, unix.RTA_MULTIPATH) == nil
+}
+
+// exit returns the interface on which a next hop's packets can be seen.
+func exit(ifindex int, encap netlink.Encap) int {
+	// An IP tunnel's parameters are applied by its device, after the hook.
+	if encap != nil && encap.Type() != nl.LWTUNNEL_ENCAP_IP && encap.Type() != nl.LWTUNNEL_ENCAP_IP6 {
+		return noInterface
+	}
+	return ifindex
 }
 
 func readRoutes() (locals, routes []route, err error) {
@@ -95,10 +108,10 @@ func readRoutes() (locals, routes []route, err error) {
 		case r.Type == unix.RTN_LOCAL: // a transparent proxy's catch-all is no address of the host's
 			routes = append(routes, route{found.prefix, r.Table, loopback})
 		case r.Type == unix.RTN_UNICAST && len(r.MultiPath) == 0:
-			routes = append(routes, found)
+			routes = append(routes, route{found.prefix, r.Table, exit(r.LinkIndex, r.Encap)})
 		case r.Type == unix.RTN_UNICAST:
 			for _, hop := range r.MultiPath {
-				routes = append(routes, route{found.prefix, r.Table, hop.LinkIndex})
+				routes = append(routes, route{found.prefix, r.Table, exit(hop.LinkIndex, hop.Encap)})
 			}
 		}
 		return true

@@ -63,6 +63,7 @@ type Watcher struct {
 	locals                  []netip.Prefix // as the Probe has them
 	refusals                map[int]error  // why listed interfaces have no hooks
 	stale                   bool           // the layout must be read again
+	allHooked               bool           // each of its interfaces is, and each route leads to one
 	rerouted                bool           // its routes are out of date, to no effect so far
 	retry                   time.Duration  // when the refused interfaces are next tried
 	// What has been found since the record was last brought up to date.
@@ -226,9 +227,9 @@ func (w *Watcher) check() error {
 func (w *Watcher) readNews() error {
 	passing, hidden := w.layout, false
 	lost, err := w.rtNews.drain(func(kind uint16, body []byte) {
-		// Some hosts have a route for each UE. While every interface has its
-		// hooks, it makes no difference which one a route takes.
-		if isWayOut(kind, body) && len(w.record.Seals) == len(w.layout.interfaces) {
+		// Some hosts have a route for each UE. While all ways out are
+		// hooked, it makes no difference which one a route takes.
+		if w.allHooked && isPlainRoute(kind, body) {
 			w.rerouted = true
 			return
 		}

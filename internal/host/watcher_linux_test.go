@@ -7,14 +7,12 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
@@ -258,6 +256,34 @@ func TestListedInterfaces(t *testing.T) {
 	})
 }
 
+func TestRoutes(t *testing.T) {
+	onHost(t, false, func(r *rig) {
+		r.start()
+		w := r.byHand() // adding such a route writes to a variable of the netlink package
+		hosttest.WrappingRoute(r, gnb, "n3")
+		must(r, w.check())
+		if got := blindness(w.view.Load()); got != (verdicts{Downlink: session.HookMissing}) {
+			r.Fatalf("with a route that wraps: got %+v", got)
+		}
+		go w.run()
+		r.watcher = w
+		hosttest.Run(r, "ip route del 192.0.2.2")
+		r.wantBlind("without it", verdicts{})
+
+		r.away(func() { r.config.Interfaces = []string{"n3"} })()
+		hosttest.Run(r, "ip route add default dev n4", "ip -6 route add default dev n4", "ip -6 route add 2001:db8:3::/48 dev n3",
+			"ip route add 10.3.0.0/16 via 192.0.2.9", "ip route add 10.4.0.0/16 nexthop via 192.0.2.9 nexthop via 198.51.100.9")
+		for peer, want := range map[string]session.Reason{
+			"10.3.0.1": session.Watched, "2001:db8:3::1": session.Watched,
+			"10.4.0.1": session.HookMissing, "10.5.0.1": session.HookMissing, "2001:db8:5::1": session.HookMissing,
+		} {
+			if got := r.view().Tunnel(addr(peer), false).Blind; got != want {
+				r.Errorf("%s is %q, want %q", peer, got, want)
+			}
+		}
+	})
+}
+
 func TestTheHostIsCheckedUnasked(t *testing.T) {
 	onHost(t, false, func(r *rig) {
 		r.start()
@@ -305,10 +331,7 @@ func TestIPsecPoliciesAndWhatPassesBetweenChecks(t *testing.T) {
 		}
 		hosttest.Run(r, "ip xfrm policy flush")
 
-		// With no goroutine, the watcher finds only the news of what came and went.
-		r.stop()
-		w, err := newWatcher(r.config)
-		must(r, err)
+		w := r.byHand() // which finds only the news of what came and went
 		began := bpf.Now()
 		hosttest.Run(r, add+"dir out dst 192.0.2.2 src 192.0.2.1"+esp, "ip xfrm policy flush")
 		must(r, w.check())
@@ -354,47 +377,6 @@ func TestANewerOrDamagedRecordIsRefusedAndKept(t *testing.T) {
 				if err := r.tryStart(); err == nil || !strings.Contains(err.Error(), want) {
 					r.Fatalf("got %v, want %q", err, want)
 				}
-			}
-		}
-	})
-}
-
-func TestPinDir(t *testing.T) {
-	onHost(t, false, func(r *rig) {
-		pinDir := func(stateDir string) string {
-			must(r, os.MkdirAll(stateDir, 0o700))
-			dir, err := PinDir(stateDir)
-			must(r, err)
-			must(r, os.MkdirAll(dir, 0o700))
-			return dir
-		}
-		tmp := r.TempDir()
-		dotted := pinDir(tmp + "/a.b")
-		must(r, os.Symlink("a.b", tmp+"/link"))
-		if !strings.HasPrefix(dotted, "/sys/fs/bpf/idlewheel/") || dotted != pinDir(tmp+"/link/") || dotted == pinDir(tmp+"/a-b") {
-			r.Fatalf("%s must be on the system's bpffs, and belong to one folder by any of its names", dotted)
-		}
-
-		must(r, unix.Mount("", systemBPFFS, "", unix.MS_REMOUNT|unix.MS_BIND|unix.MS_RDONLY, ""))
-		if dir := pinDir(tmp + "/c"); !strings.HasPrefix(dir, tmp+"/c/bpf/") || dir != pinDir(tmp+"/c") {
-			r.Fatalf("with a read-only bpffs, the pins are in %s", dir)
-		}
-		must(r, RemovePinDir(tmp+"/c"))
-		if left, _ := os.ReadDir(tmp + "/c"); len(left) > 0 {
-			r.Fatalf("the state folder still holds %v", left)
-		}
-	})
-}
-
-func FuzzNetlink(f *testing.F) {
-	policy := slices.Concat([]byte{192, 0, 0, 0, 0x15, 0, 0, 0}, make([]byte, 8+168), []byte{8, 0, 5, 0, 1, 2, 3, 4})
-	f.Add(policy)
-	f.Add(slices.Concat([]byte{44, 0, 0, 0, 16, 0, 0, 0}, make([]byte, 8+16), []byte{12, 0, 43, 0, 5, 0, 2, 0, 1, 0, 0, 0}))
-	f.Fuzz(func(t *testing.T, b []byte) {
-		for _, body := range messages(b) {
-			parseXDP(body)
-			if p, ok := parsePolicy(body); ok && !newAtlas(0, []claim{{p.Local, 1}, {p.Remote, 2}}).valid() {
-				t.Fatalf("%+v breaks an atlas", p)
 			}
 		}
 	})

@@ -2,6 +2,7 @@ package hosttest
 
 import (
 	"net"
+	"net/netip"
 	"os/exec"
 	"strings"
 	"testing"
@@ -10,6 +11,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/sandbox"
@@ -63,7 +65,7 @@ func device(tb testing.TB, name string) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: Index(tb, name)}}
 }
 
-// deliver is TCX_PASS and TC_ACT_OK.
+// deliver is TCX_PASS, TC_ACT_OK and BPF_OK.
 const deliver = 0
 
 // TCX attaches a program at an end of the ingress hook. It has each packet
@@ -85,6 +87,15 @@ func Filter(tb testing.TB, name string, priority uint16) {
 		},
 		Fd: program(tb, ebpf.SchedCLS, deliver).FD(), Name: "neighbour", DirectAction: true,
 	}))
+}
+
+// WrappingRoute routes an address through a program that could wrap its packets,
+// as MPLS and SRv6 routes do.
+func WrappingRoute(tb testing.TB, to netip.Addr, name string) {
+	tb.Helper()
+	var encap netlink.BpfEncap
+	check(tb, encap.SetProg(nl.LWT_BPF_XMIT, program(tb, ebpf.LWTXmit, deliver).FD(), "neighbour"))
+	check(tb, netlink.RouteAdd(&netlink.Route{Dst: netlink.NewIPNet(to.AsSlice()), LinkIndex: Index(tb, name), Encap: &encap}))
 }
 
 // TCXPrograms returns the programs on an interface's ingress hook, in order.
