@@ -4,6 +4,7 @@ package bench
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -59,11 +60,9 @@ func newSite(b *testing.B, timer time.Duration) *site {
 		return err
 	}))
 	b.Cleanup(func() {
-		if counts := s.Counts(); counts.Early+counts.Repeats+counts.Strays > 0 {
-			b.Errorf("the lab saw faults: %+v", counts)
+		if err := errors.Join(s.Faults(), s.Close(), s.namespace.Close()); err != nil {
+			b.Error(err)
 		}
-		s.check(s.Close())
-		s.check(s.namespace.Close())
 		debug.FreeOSMemory()
 	})
 	return s

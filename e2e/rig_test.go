@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"flag"
 	"os"
 	"os/exec"
@@ -107,14 +108,7 @@ func (r *rig) finish() {
 	for _, d := range r.daemons {
 		d.Kill()
 	}
-	if counts := r.Counts(); counts.Early+counts.Repeats+counts.Strays > 0 {
-		r.t.Errorf("the lab saw faults: %+v", counts)
-		faults := slices.DeleteFunc(slices.Clone(r.Reports()), func(report lab.Report) bool { return !report.Early && !report.Repeat })
-		for _, report := range faults[:min(len(faults), 10)] {
-			r.t.Logf("%+v", report)
-		}
-	}
-	if err := r.Close(); err != nil {
+	if err := errors.Join(r.Faults(), r.Close()); err != nil {
 		r.t.Error(err)
 	}
 	if r.t.Failed() {

@@ -5,6 +5,8 @@ package lab
 import (
 	"bytes"
 	"cmp"
+	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -22,14 +24,15 @@ const crossing = 300 * time.Millisecond
 
 // Report is one Session Report Request with UPIR, as the SMF got it.
 type Report struct {
-	Session ID
-	Seq     pfcp.Seq
-	Attempt int // 1, and more for resends of the same request
-	From    netip.AddrPort
-	To      netip.Addr
-	At      time.Duration // on the Lab's clock
-	Silence time.Duration // since the session's last activity
-	Late    time.Duration // Silence less the session's timer
+	Session   ID
+	Seq       pfcp.Seq
+	Attempt   int // 1, and more for resends of the same request
+	From      netip.AddrPort
+	To        netip.Addr
+	At        time.Duration // on the Lab's clock
+	Silence   time.Duration // since the session's last activity
+	Late      time.Duration // Silence less the session's timer
+	Handovers int           // of the session so far
 	// Early is set if the session had carried a packet within its timer.
 	Early bool
 	// Repeat is set if another report of this idle spell had been accepted.
@@ -55,6 +58,22 @@ func (l *Lab) Reports() []Report {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clip(l.reports)
+}
+
+// Faults returns an error if a report was early or repeated, or a response
+// strayed to the UPF.
+func (l *Lab) Faults() error {
+	counts := l.Counts()
+	if counts.Early+counts.Repeats+counts.Strays == 0 {
+		return nil
+	}
+	faults := []error{fmt.Errorf("the lab saw faults: %+v", counts)}
+	for _, report := range l.Reports() {
+		if (report.Early || report.Repeat) && len(faults) <= 10 {
+			faults = append(faults, fmt.Errorf("%+v", report))
+		}
+	}
+	return errors.Join(faults...)
 }
 
 // NodeReports returns the Node Report Requests so far, as they were on the wire.
@@ -123,7 +142,7 @@ func (s *smf) judge(r Report) Answer {
 		truth.lastSeq, truth.attempts = r.Seq, 0
 	}
 	truth.attempts++
-	r.Attempt = int(truth.attempts)
+	r.Attempt, r.Handovers = int(truth.attempts), int(truth.handovers)
 	r.Silence = r.At - truth.active
 	r.Late = r.Silence - truth.timer
 	r.Early = r.Late < 0 && r.At-truth.woke >= crossing
