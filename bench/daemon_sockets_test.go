@@ -70,7 +70,6 @@ func (s *site) await(what string, every time.Duration, done func() bool) {
 // from a plain socket, with the same window, and keeps no state.
 func BenchmarkStorm(b *testing.B) {
 	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
-		const unpaced = "\nreports: {rate: 100000000, window: 1024}"
 		b.Run("impl=daemon", func(b *testing.B) {
 			s := newSite(b, time.Second)
 			s.watch(n, "timeout: 1h"+unpaced)

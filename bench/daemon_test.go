@@ -29,6 +29,9 @@ import (
 // siteSpec is the session that they all use: a SUPI, a slice and two tunnels.
 var siteSpec = lab.Spec{SNSSAI: sbi.NewSNSSAI(1, 1)}
 
+// unpaced is a line of configuration.
+const unpaced = "\nreports: {rate: 100000000, window: 1024}"
+
 // site is a UPF's host: a network namespace with a lab core, and maybe a daemon.
 type site struct {
 	*lab.Lab
@@ -221,9 +224,11 @@ func BenchmarkLateness(b *testing.B) {
 	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
 		timer := max(2*time.Second, time.Duration(n)*30*time.Microsecond)
 		s := newSite(b, timer)
-		// Pacing would hold reports back by design, so lift it.
-		s.watch(n+n/4, fmt.Sprintf("timeout: %v\nreports: {rate: 1000000}", timer))
+		// Pacing would hold reports back by design. The timers start once all is set up.
+		s.watch(n+n/4, "timeout: 1h"+unpaced)
 		s.fill(n)
+		s.check(s.Uplink(s.ids...))
+		s.reconfigure("timeout: " + timer.String() + unpaced)
 		ctx, cancel := context.WithTimeout(b.Context(), 2*timer)
 		defer cancel()
 		s.check(lab.NewChurn(s.Lab, s.ids, siteSpec).Run(ctx, timer/2, n/500))
