@@ -146,6 +146,23 @@ func TestHandoversDoNotHideTraffic(t *testing.T) {
 	r.awaitReports(1, moving...)
 }
 
+// Tunnels that have carried nothing share their stamps with those that are gone.
+func TestOtherSessionsTrafficDoesNotRepeatTheReportOfASilentOne(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
+	r.start()
+	silent := r.establish(200, lab.Spec{})
+	r.awaitState(session.StateIdle, silent...)
+	others := r.establish(5000, lab.Spec{Timer: time.Hour})
+	check(t, r.Ping(others...))
+	check(t, r.Release(others...))
+	r.outlast()
+	r.outlast()
+	r.wantReports(1, silent...)
+}
+
 func TestTheUPFsOwnReportsAreAnsweredAndCountAsActivity(t *testing.T) {
 	if !isolate(t) {
 		return
