@@ -166,9 +166,9 @@ func (slicePlane) Sessions(context.Context, session.Query) (session.Page, error)
 }
 
 // BenchmarkSliceClosing closes a slice that all UEs are on, with the real store,
-// while other UEs' deregistration timers run out. It reports how long after their
-// deadlines a reader of the event log had those, and the rate of the paced work.
-// ns/op is the time that each UE of the first resynchronisation took to be durable.
+// while other UEs' deregistration timers run out. ns/op is the median of how late
+// a reader of the event log had those, counted from before their UEs were put.
+// The baseline is the same with nothing closing.
 func BenchmarkSliceClosing(b *testing.B) {
 	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
 		check := func(err error) {
@@ -197,40 +197,55 @@ func BenchmarkSliceClosing(b *testing.B) {
 			}
 			check(engine.Sync(ctx, batch))
 		}
-		b.ReportMetric(float64(time.Since(start))/float64(n), "ns/op")
+		synced := float64(n) / time.Since(start).Seconds()
 
-		start = time.Now()
+		measure := func(b *testing.B) {
+			start := time.Now()
+			late, updated := sliceLateness(b, engine, db, other, timer, min(n/1000, 400))
+			b.ReportMetric(float64(late[len(late)/2]), "ns/op")
+			b.ReportMetric(float64(late[len(late)-1]), "max-ns")
+			b.ReportMetric(float64(updated)/time.Since(start).Seconds(), "paced-UEs/s")
+			b.ReportMetric(synced, "synced-UEs/s")
+		}
+		b.Run("impl=quiet", measure)
 		_, err = engine.PutSlice(ctx, sliceBusy, slice.Settings{Terms: slice.Terms{Schedule: slice.Schedule{DecommissionTime: start}}})
 		check(err)
-		probes := min(n/1000, 500)
-		deadlines := make(chan time.Time, probes)
-		go func() {
-			for i := range probes {
-				time.Sleep(20 * time.Millisecond)
-				supi := sbi.SUPI(fmt.Sprint("probe-", i))
-				deadlines <- time.Now().Add(timer) // no later than the true one
-				if _, err := engine.PutUE(ctx, supi, slice.UE{Accesses: map[sbi.AccessType]sbi.Access{sbi.Access3GPP: {AllowedNSSAI: []sbi.SNSSAI{other}}}}); err != nil {
-					b.Error(err)
-				}
-			}
-		}()
-		var late []time.Duration
-		updated := 0
-		for after := event.ID(0); len(late) < probes; {
-			entries, err := db.Read(ctx, after)
-			check(err)
-			for _, e := range entries {
-				switch after = e.ID; {
-				case e.Is(event.SliceDeregistered):
-					late = append(late, time.Since(<-deadlines))
-				case e.Is(event.UEUpdateDue):
-					updated++
-				}
+		b.Run("impl=closing", measure)
+	})
+}
+
+// sliceLateness starts n timers on a slice, 20 ms apart. It returns how late they
+// were, in rising order, and how many UEs were updated meanwhile.
+func sliceLateness(b *testing.B, engine *control.Engine, log event.Log, on sbi.SNSSAI, timer time.Duration, n int) (late []time.Duration, updated int) {
+	bounds, err := log.Bounds(b.Context())
+	if err != nil {
+		b.Fatal(err)
+	}
+	deadlines := make(chan time.Time, n)
+	go func() {
+		ue := slice.UE{Accesses: map[sbi.AccessType]sbi.Access{sbi.Access3GPP: {AllowedNSSAI: []sbi.SNSSAI{on}}}}
+		for i := range n {
+			time.Sleep(20 * time.Millisecond)
+			deadlines <- time.Now().Add(timer)
+			if _, err := engine.PutUE(b.Context(), sbi.SUPI(fmt.Sprint("probe-", i)), ue); err != nil {
+				b.Error(err)
 			}
 		}
-		slices.Sort(late)
-		b.ReportMetric(float64(updated)/time.Since(start).Seconds(), "UEs/s")
-		b.ReportMetric(late[len(late)/2].Seconds()*1000, "late-p50-ms")
-		b.ReportMetric(late[len(late)-1].Seconds()*1000, "late-max-ms")
-	})
+	}()
+	for after := bounds.Last; len(late) < n; {
+		entries, err := log.Read(b.Context(), after)
+		if err != nil {
+			b.Fatal(err)
+		}
+		for _, e := range entries {
+			switch after = e.ID; {
+			case e.Is(event.SliceDeregistered):
+				late = append(late, time.Since(<-deadlines))
+			case e.Is(event.UEUpdateDue):
+				updated++
+			}
+		}
+	}
+	slices.Sort(late)
+	return late, updated
 }

@@ -200,10 +200,9 @@ func (e *Engine) turn(first *call) {
 		}
 	}
 	e.readClock()
-	if !e.full { // a decision that cannot be stored waits
-		e.machine.Advance()
+	if e.advance() { // what it let go shares this commit
+		e.advance()
 	}
-	e.followN4()
 
 	beforeWrites := e.machine.Out.Mark()
 	for _, c := range writes {
@@ -229,6 +228,16 @@ func (e *Engine) turn(first *call) {
 		c.err = cmp.Or(e.failure, c.err)
 		close(c.done)
 	}
+}
+
+// advance does what is due. It reports whether held deregistrations may now go on.
+func (e *Engine) advance() bool {
+	if !e.full { // a decision that cannot be stored waits
+		e.machine.Advance()
+	}
+	waited := e.machine.Waiting()
+	e.followN4()
+	return waited && !e.machine.Waiting()
 }
 
 // waiting returns another call for this turn, or nil.

@@ -139,16 +139,26 @@ func (e *Engine) followN4() {
 }
 
 // askHorizon finds out how far the changes go, if a deregistration waits for that.
-// The Plane's answer may wait for Consume, so another goroutine asks.
 func (e *Engine) askHorizon() {
+	if !e.asking && e.machine.Waiting() {
+		e.askBarrier()
+		select { // as a rule it comes at once
+		case <-e.wake:
+		case <-time.After(2 * time.Millisecond):
+		}
+	}
 	if b := e.barrier.Load(); b != nil && b.seq <= e.meta.Seq {
 		e.now.Seen, e.asking = max(e.now.Seen, b.at), false
 		e.barrier.Store(nil)
 		e.machine.SetTime(e.now)
+		if e.machine.Waiting() {
+			e.nudge() // for a later one
+		}
 	}
-	if e.asking || !e.machine.Waiting() {
-		return
-	}
+}
+
+// askBarrier asks on another goroutine, since the Plane's answer may wait for Consume.
+func (e *Engine) askBarrier() {
 	e.asking = true
 	b := &barrier{at: e.now.Steady}
 	e.askers.Go(func() {
