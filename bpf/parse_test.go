@@ -193,7 +193,8 @@ func FuzzKernelSeesWhatGoSees(f *testing.F) {
 		ip, _ := packet.ParseEthernet(frame)
 		udp, ok := ip.UDP()
 		var want []pfcp.Tunnel
-		if ok && len(udp.Payload) >= 8 && !cutShort(frame) {
+		// A mapped address is on no wire, and the table takes it for IPv4.
+		if ok && len(udp.Payload) >= 8 && !cutShort(frame) && !udp.Dst.Addr().Is4In6() {
 			// Go has only the length field to find where the first message ends.
 			if segment > 0 {
 				udp.Length = min(udp.Length, max(int(segment), 8+int(be.Uint16(udp.Payload[2:]))))
