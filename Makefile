@@ -21,6 +21,7 @@ bin/nats-server: go.mod
 
 test: ## Run the tests; those on the kernel need root
 	CGO_ENABLED=0 go test ./...
+	@[ "$$(id -u)" = 0 ] || echo "SKIPPED: the tests on the kernel need root. Run them with: go test -exec sudo ./..."
 
 lint: ## Run the linters
 	$(GOLANGCI_LINT) run ./...

@@ -3,8 +3,10 @@ package main
 import (
 	"bufio"
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"net/netip"
 	"time"
 
@@ -48,6 +50,9 @@ same memory; --sort spills a long listing to a temporary file.`,
 		out := newSessionPrinter(cmd.OutOrStdout(), *asJSON)
 		var printed uint
 		for s, err := range rows {
+			if refusal, ok := errors.AsType[*api.Problem](err); ok && refusal.Status == http.StatusNotFound {
+				return fmt.Errorf("%s is a coordinator's folder, and only UPF hosts list sessions: run this on a host", *stateDir)
+			}
 			if err == nil {
 				err = out.print(&s)
 			}
