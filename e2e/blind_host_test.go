@@ -190,8 +190,8 @@ func TestALostHookOnN4LeavesOlderSessionsUnwatchedForGood(t *testing.T) {
 	}
 }
 
-// The sessions' deadlines are spread over a period of the daemon's poll, and
-// the hook is overtaken shortly before the first.
+// The sessions' deadlines are spread out, so that some come before the daemon's
+// next poll. The hook is overtaken shortly before the first.
 func TestAHookLostJustBeforeADeadlineCausesNoReport(t *testing.T) {
 	if !isolate(t) {
 		return

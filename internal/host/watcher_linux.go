@@ -21,8 +21,9 @@ import (
 
 const (
 	// pollPeriod is how often we look for what netlink does not announce: TCX
-	// programs, and XDP programs that are attached by a BPF link.
-	pollPeriod = 200 * time.Millisecond
+	// programs, and XDP programs that are attached by a BPF link. A timer does
+	// not rest on it: before one runs out, the loop calls Hurry.
+	pollPeriod = 400 * time.Millisecond
 	// longestDeafness is the most that a rest between checks holds up Hurry.
 	longestDeafness = 20 * time.Millisecond
 	// retryPeriod is how often an interface that refused its hooks is tried again.
