@@ -16,6 +16,8 @@ type stamp uint32
 const (
 	stampShift = 22
 	packetBit  = 1
+	// never marks an entry that is known to have had no packet.
+	never stamp = 2
 )
 
 // stampAt returns the stamp of a time, without packetBit.

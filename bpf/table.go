@@ -19,6 +19,10 @@ const (
 	maxProbes = 64
 )
 
+// inFlight is the longest that a program may take from missing an entry to
+// stamping its cell: some nanoseconds, unless a hypervisor stops its CPU.
+const inFlight = 500 * time.Millisecond
+
 // Table holds the time of the last G-PDU on each tunnel. One goroutine uses it,
 // while the kernel stamps on all CPUs.
 //
@@ -29,7 +33,7 @@ const (
 // A packet with no entry stamps a cell that it shares with other tunnels. Until
 // its first packet, a new entry holds the time when it was added, and stands for
 // the earlier of that and its cell: whatever packet missed the entry came before
-// that time and stamps the cell, however long it is in flight.
+// that time, and stamps the cell.
 type Table struct {
 	buckets []probeBucket
 	cells   []uint32
@@ -74,8 +78,11 @@ func (t *Table) Add(tunnel pfcp.Tunnel) error {
 		atomic.StoreUint64(&t.buckets[p.bucket].Keys[p.slot], uint64(k))
 	}
 	// The clock is read only now that packets find the entry.
+	// An entry that is left at zero simply stands for its cell.
 	if s := &t.buckets[p.bucket].Stamps[p.slot]; atomic.LoadUint32(s) == 0 {
-		atomic.CompareAndSwapUint32(s, 0, uint32(stampAt(t.clock())))
+		if now := stampAt(t.clock()); now != never {
+			atomic.CompareAndSwapUint32(s, 0, uint32(now))
+		}
 	}
 	if t.added != nil {
 		t.added[p.bucket] |= 1 << p.slot
@@ -110,23 +117,35 @@ func (t *Table) Remove(tunnel pfcp.Tunnel) {
 // coarse clock behind stamps, so just after a packet it lies in the future.
 func (t *Table) LastSeen(tunnel pfcp.Tunnel) (time.Duration, bool) {
 	k := keyOf(tunnel)
-	var own stamp
-	if p, found := t.find(k); found {
-		own = stamp(atomic.LoadUint32(&t.buckets[p.bucket].Stamps[p.slot]))
+	var s stamp
+	if p, found := t.find(k); !found {
+		s = stamp(atomic.LoadUint32(t.cell(k)))
+	} else if s = stamp(atomic.LoadUint32(&t.buckets[p.bucket].Stamps[p.slot])); !s.isPacket() && s != never {
+		s = t.inherit(k, p, s)
 	}
-	if own.isPacket() {
-		return own.end(t.clock()) + t.lag, true
-	}
-	shared := stamp(atomic.LoadUint32(t.cell(k)))
-	if !shared.isPacket() {
+	if !s.isPacket() {
 		return 0, false
 	}
-	now := t.clock()
-	seen := shared.end(now) + t.lag
-	if own != 0 {
-		seen = min(seen, own.end(now))
+	return s.end(t.clock()) + t.lag, true
+}
+
+// inherit returns the stamp that an entry with no packet of its own stands for.
+// Once no packet can be in flight, it settles that for good: otherwise the next
+// stamp in the shared cell would pass for new activity on a silent tunnel.
+func (t *Table) inherit(k key, p place, added stamp) stamp {
+	// The clock comes first, so that a pause cannot settle an old reading.
+	before := t.clock()
+	s := stamp(atomic.LoadUint32(t.cell(k)))
+	switch now := t.clock(); {
+	case !s.isPacket():
+		s = never
+	case added != 0 && added.end(now) < s.end(now):
+		s = added | packetBit
 	}
-	return seen, true
+	if added != 0 && before-added.end(before) >= inFlight {
+		atomic.CompareAndSwapUint32(&t.buckets[p.bucket].Stamps[p.slot], uint32(added), uint32(s))
+	}
+	return s
 }
 
 // Sweep drops the entries of an earlier process that were not added again. Call

@@ -163,6 +163,24 @@ func TestOnlyASharedCellMakesASilentTunnelSeemActive(t *testing.T) {
 	}
 }
 
+func TestASilentTunnelStaysSilentOnceItHasBeenLookedAt(t *testing.T) {
+	for _, earlierPacket := range []bool{false, true} {
+		k := newFakeKernel(4, 1, time.Hour)
+		silent, stranger := tunnelNumber(1), tunnelNumber(2)
+		if earlierPacket {
+			k.begin(silent)()
+		}
+		k.now += time.Minute
+		must(t, k.Add(silent))
+		k.now += time.Minute
+		first, _ := k.LastSeen(silent)
+		k.begin(stranger)()
+		if last, seen := k.LastSeen(silent); last != first || seen != earlierPacket {
+			t.Errorf("another tunnel's packet moved LastSeen from %v to %v, %v", first, last, seen)
+		}
+	}
+}
+
 func TestAStampNeverSeemsOlderThanItIs(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		at := time.Duration(rapid.Int64Range(0, 5*stampWrap).Draw(t, "at"))
