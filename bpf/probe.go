@@ -90,11 +90,25 @@ func Open(c Config) (*Probe, error) {
 	if err := c.check(); err != nil {
 		return nil, err
 	}
+	if !mayLoad() {
+		return nil, explainLoad(unix.EPERM)
+	}
 	spec, err := c.spec()
 	if err != nil {
 		return nil, err
 	}
 	return open(c, spec)
+}
+
+// mayLoad is false without CAP_PERFMON, for want of which the verifier would
+// follow speculative paths for many seconds before it refused the programs.
+func mayLoad() bool {
+	var sets [2]unix.CapUserData
+	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {
+		return true // let the kernel decide
+	}
+	effective := uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
+	return effective&(1<<unix.CAP_PERFMON|1<<unix.CAP_SYS_ADMIN) != 0
 }
 
 func open(c Config, spec *ebpf.CollectionSpec) (*Probe, error) {
@@ -131,7 +145,7 @@ func explainLoad(err error) error {
 	case errors.Is(err, unix.ENOMEM):
 		return fmt.Errorf("load the eBPF programs: %w: allow more memory, or lower --max-sessions or ringSize", err)
 	case verifier || errors.Is(err, ebpf.ErrNotSupported):
-		return fmt.Errorf("load the eBPF programs: %w: they need Linux 5.15 or later, and CAP_PERFMON beside CAP_BPF", err)
+		return fmt.Errorf("load the eBPF programs: %w: they need Linux 5.15 or later", err)
 	}
 	return fmt.Errorf("load the eBPF programs: %w", err)
 }
