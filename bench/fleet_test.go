@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -200,7 +201,7 @@ func benchFleet(b *testing.B, cluster fleettest.Cluster, messages []*nats.Msg, u
 	}
 	runtime.GC()
 
-	began := time.Now()
+	began, cpuBefore := time.Now(), fleetCPU(b)
 	for _, msg := range messages {
 		_, err := js.PublishAsync(msg.Subject, msg.Data, jetstream.WithStallWait(time.Minute))
 		fleetMust(b, err)
@@ -217,9 +218,17 @@ func benchFleet(b *testing.B, cluster fleettest.Cluster, messages []*nats.Msg, u
 	}
 	took, changes := time.Since(began), float64(2*ues)
 	b.ReportMetric(float64(took)/changes, "ns/op")
+	b.ReportMetric(float64(fleetCPU(b)-cpuBefore)/changes, "cpu-ns/op")
 	b.ReportMetric(changes/took.Seconds(), "changes/s")
 	b.ReportMetric(changes/float64(len(messages)), "changes/msg")
 	time.Sleep(time.Second - took) // so that the framework is content with one run
+}
+
+// fleetCPU returns the CPU time of this process, and so of the servers too.
+func fleetCPU(b *testing.B) time.Duration {
+	var usage syscall.Rusage
+	fleetMust(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
 func fleetHeap() float64 {
@@ -243,7 +252,7 @@ func BenchmarkTakeover(b *testing.B) {
 	runFleetHost(b, server.URL(), ues, 4096, false)
 	old.await(hasAll)
 
-	began := time.Now()
+	began, cpuBefore := time.Now(), fleetCPU(b)
 	wire.Cut()
 	go old.stop()
 	fresh := startFleetCoordinator(b, server.URL())
@@ -251,6 +260,7 @@ func BenchmarkTakeover(b *testing.B) {
 	took := time.Since(began)
 	b.ReportMetric(float64(took), "ns/op")
 	b.ReportMetric(took.Seconds(), "takeover-s")
+	b.ReportMetric((fleetCPU(b) - cpuBefore).Seconds(), "cpu-s")
 
 	ctx, cancel := context.WithTimeout(b.Context(), time.Minute)
 	defer cancel()

@@ -204,7 +204,9 @@ func (l *link) pull(ctx context.Context, s stream, from uint64, subjects []strin
 	if err != nil {
 		return err
 	}
-	messages, err := consumer.Messages(jetstream.PullMaxBytes(2*maxMessage), jetstream.PullExpiry(5*time.Second), jetstream.PullHeartbeat(time.Second))
+	// A bound on bytes alone would make the client allocate room for a million messages.
+	window := jetstream.PullMaxMessagesWithBytesLimit(1024, 2*maxMessage)
+	messages, err := consumer.Messages(window, jetstream.PullExpiry(5*time.Second), jetstream.PullHeartbeat(time.Second))
 	if err != nil {
 		return err
 	}

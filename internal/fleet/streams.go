@@ -77,6 +77,10 @@ func (l *link) setUp(ctx context.Context) (*layout, error) {
 	if !l.nc.IsConnected() {
 		return nil, errNotConnected
 	}
+	var major, minor int
+	if _, err := fmt.Sscanf(l.nc.ConnectedServerVersion(), "%d.%d", &major, &minor); err == nil && major == 2 && minor < 10 {
+		return nil, fmt.Errorf("%w: the server is NATS %d.%d, and idlewheel needs 2.10 or later", errIncompatible, major, minor)
+	}
 	if limit := l.nc.MaxPayload(); limit < 1<<20 {
 		return nil, fmt.Errorf("%w: the server's max_payload is %d, and idlewheel needs the default of 1MB", errIncompatible, limit)
 	}
