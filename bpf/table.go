@@ -4,6 +4,7 @@ package bpf
 
 import (
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -46,6 +47,8 @@ type Table struct {
 	// added has a bit for each slot whose entry is this process's. It is nil when
 	// all are: in a new table, and after Sweep.
 	added []uint8
+	// loaded keeps the compiler from dropping the loads of Preload.
+	loaded uint32
 }
 
 // place is an entry's slot, and the number of buckets that its key passed first.
@@ -127,6 +130,21 @@ func (t *Table) LastSeen(tunnel pfcp.Tunnel) (time.Duration, bool) {
 		return 0, false
 	}
 	return s.end(t.clock()) + t.lag, true
+}
+
+// Preload brings the tunnels' entries into the cache. Their misses overlap, so
+// this makes a batch of other calls several times cheaper in a large table.
+func (t *Table) Preload(tunnels []pfcp.Tunnel) {
+	var buckets [64]int
+	for batch := range slices.Chunk(tunnels, len(buckets)) {
+		for i, tunnel := range batch {
+			path := t.pathOf(keyOf(tunnel))
+			buckets[i] = path.bucket()
+		}
+		for _, b := range buckets[:len(batch)] {
+			t.loaded += t.buckets[b].Passed
+		}
+	}
 }
 
 // inherit returns the stamp that an entry with no packet of its own stands for.

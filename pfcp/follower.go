@@ -318,6 +318,17 @@ func (f *Follower) Session(id SessionID, s *Session) bool {
 	return true
 }
 
+// Preload brings sessions into the cache. Their misses overlap, so this makes a
+// batch of calls to Session several times cheaper in a large table.
+func (f *Follower) Preload(ids []SessionID) {
+	t := f.table
+	for _, id := range ids {
+		if int(id) < len(t.records) {
+			t.loaded += t.records[id].sum + uint32(t.records[id].tail[len(record{}.tail)-1])
+		}
+	}
+}
+
 // Changing reports whether a session is about to change or end: a request awaits
 // the UPF's response, or an end awaits its announcement. The UPF may already be
 // using tunnels that the session does not show.

@@ -66,6 +66,10 @@ func (f *Follower) establish(x *exchange) error {
 	if !known {
 		c.cp, c.hasCP = fseid{seid: x.response.seid}, true
 	}
+	s := &f.session
+	digits, supi := readUserID(c.userID, s.supi[:0])
+	f.table.preload(keys{seidKey(c.up.seid), seidKey(c.cp.seid), supiKey(digits, supi), ueKey(c.ueAddress), ueKey(c.uePrefix.Addr())})
+
 	g := group{upf: addressOf(x.Src.Addr()), upfPort: x.Src.Port(), upfFSEID: c.up.dualAddress}
 	if len(c.upfNode) <= len(g.upfNodeID) {
 		g.upfNodeLen = uint16(copy(g.upfNodeID[:], c.upfNode))
@@ -83,8 +87,10 @@ func (f *Follower) establish(x *exchange) error {
 	// SMF knows which of them it uses.
 	doubled := f.endByCP(&g, c.cp.seid, x.Time) && x.again
 
-	s := &f.session
-	*s = Session{UPSEID: c.up.seid, CPSEID: c.cp.seid, Access: Access3GPP, lost: !known || c.broken || doubled, supi: s.supi[:0], rules: s.rules[:0]}
+	*s = Session{
+		UPSEID: c.up.seid, CPSEID: c.cp.seid, Access: Access3GPP,
+		imsi: digits, supi: supi, lost: !known || c.broken || doubled, rules: s.rules[:0],
+	}
 	if f.table.hasRoom() {
 		s.group = groupID(f.table.groups.acquire(&g))
 	}
@@ -94,7 +100,6 @@ func (f *Follower) establish(x *exchange) error {
 			"sessions", f.table.len(), "peers", f.table.groups.len(), "total", f.stats.Refused)
 		return nil
 	}
-	s.imsi, s.supi = readUserID(c.userID, s.supi)
 	f.apply(s, c)
 	f.table.insert(s)
 	f.onChange(Change{Kind: Established, Time: x.Time, Session: s, Timer: time.Duration(c.timer) * time.Second, HasTimer: c.hasTimer})

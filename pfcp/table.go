@@ -41,7 +41,8 @@ type table struct {
 
 	byUP, byCP, bySUPI, byUE4, byUE6 index
 
-	tail []byte // scratch
+	tail   []byte // scratch
+	loaded uint32 // keeps the compiler from dropping loads that only fill the cache
 }
 
 func newTable(mem Memory, size int) (*table, error) {
@@ -213,7 +214,7 @@ func (t *table) releaseAddrs(rs rules) {
 	}
 }
 
-// keys holds a session's key in each index, in the order of reindex. Zero
+// keys holds a session's key in each index, in the order of indexes. Zero
 // means that the index does not list it.
 type keys [5]uint64
 
@@ -239,8 +240,31 @@ func keysOf(s *Session) keys {
 	return keys{seidKey(s.UPSEID), seidKey(s.CPSEID), supiKey(s.imsi, s.supi), ueKey(s.UEAddress), ueKey(s.UEPrefix.Addr())}
 }
 
+func (t *table) indexes() [len(keys{})]*index {
+	return [...]*index{&t.byUP, &t.byCP, &t.bySUPI, &t.byUE4, &t.byUE6}
+}
+
+// preload starts, all at once, the cache misses of inserting a session.
+func (t *table) preload(k keys) {
+	var firsts [len(k)]uint32
+	for i, x := range t.indexes() {
+		if k[i] != 0 {
+			firsts[i] = *x.head(k[i])
+		}
+	}
+	if n := len(t.free); n > 0 {
+		t.loaded += t.records[t.free[n-1]].generation
+	}
+	for i, x := range [...]*index{&t.byUP, &t.byCP} {
+		if first := firsts[i]; first != 0 {
+			t.loaded += x.next[first-1] + t.records[first-1].generation
+		}
+	}
+	t.loaded += firsts[2] + firsts[3] + firsts[4]
+}
+
 func (t *table) reindex(id SessionID, before, after keys) {
-	for i, x := range [...]*index{&t.byUP, &t.byCP, &t.bySUPI, &t.byUE4, &t.byUE6} {
+	for i, x := range t.indexes() {
 		if before[i] == after[i] {
 			continue
 		}

@@ -86,6 +86,7 @@ type Core struct {
 
 	// Scratch.
 	session pfcp.Session
+	batch   batch
 	due     []wheel.ID
 	tunnels []pfcp.Tunnel
 	supi    []byte
@@ -128,21 +129,17 @@ func (c *Core) sends() bool { return c.cfg.Transport != nil }
 // restore counts the stored sessions and enters their tunnels. Their timers are
 // armed by the first sweep, which has the timer values to do it with.
 func (c *Core) restore() error {
-	s := &c.session
 	for id := range c.follower.Limit() {
 		if !c.timers[id].sound() {
 			return damagedTimer(id)
 		}
 	}
-	for id := range c.follower.Limit() {
-		if !c.follower.Session(id, s) {
-			continue
-		}
-		t := c.timers[id]
+	for s := range c.sessions(between(0, c.follower.Limit())) {
+		t := c.timers[s.ID]
 		c.census.add(&t, 1)
 		if t.flags&unlisted == 0 && !c.addTunnels(s) {
 			t.flags |= unlisted
-			c.store(id, t)
+			c.store(s.ID, t)
 			c.mem.Commit()
 		}
 	}
@@ -176,11 +173,9 @@ func (c *Core) Advance(now time.Duration) (more bool) {
 
 	var moreDue bool
 	c.due, moreDue = c.wheel.Advance(now, c.due[:0])
-	for _, id := range c.due {
-		if c.follower.Session(pfcp.SessionID(id), &c.session) {
-			c.expire(&c.session, now)
-			c.mem.Commit()
-		}
+	for s := range c.sessions(ofTimers(c.due)) {
+		c.expire(s, now)
+		c.mem.Commit()
 	}
 	return c.sends() && c.reporter.Advance(now) || more || moreDue
 }

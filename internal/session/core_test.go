@@ -411,3 +411,17 @@ func TestQueriesPageThroughAllMatches(t *testing.T) {
 		}
 	}
 }
+
+func TestLookingAtABusySessionAllocatesNothing(t *testing.T) {
+	r := newRig(t, tenSeconds)
+	r.establish(n4.IMSI(supi[5:]))
+	n := testing.AllocsPerRun(100, func() {
+		r.now += 11 * time.Second
+		for r.packet(uplink); r.Advance(r.now); {
+			continue
+		}
+	})
+	if looks := r.Stats().Expiries; n != 0 || looks < 100 {
+		t.Errorf("%d looks allocated %v times each", looks, n)
+	}
+}

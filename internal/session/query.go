@@ -75,13 +75,7 @@ func (c *Core) candidates(q *Query) iter.Seq[pfcp.SessionID] {
 	case q.SUPI != "":
 		ids = slices.Sorted(c.follower.WithSUPI(string(q.SUPI)))
 	default:
-		return func(yield func(pfcp.SessionID) bool) {
-			for id := from; id < c.follower.Limit(); id++ {
-				if !yield(id) {
-					return
-				}
-			}
-		}
+		return between(from, c.follower.Limit())
 	}
 	start, _ := slices.BinarySearch(ids, from)
 	return slices.Values(ids[start:])

@@ -37,19 +37,18 @@ func (c *Core) startSweep(u urgency) {
 }
 
 func (c *Core) advanceSweep(now time.Duration) (more bool) {
-	w, s := &c.sweep, &c.session
+	w := &c.sweep
 	if w.left == 0 || now < w.resumeAt {
 		return false
 	}
-	for n := 0; n < sweepStep && w.left > 0; n++ {
-		if w.next >= c.follower.Limit() {
-			w.next = 0
-		}
-		if c.follower.Session(w.next, s) {
-			c.revisit(s, now)
-		}
-		w.next++
-		w.left--
+	if w.next >= c.follower.Limit() {
+		w.next = 0
+	}
+	from := w.next
+	w.next = min(from+pfcp.SessionID(min(sweepStep, w.left)), c.follower.Limit())
+	w.left -= int(w.next - from)
+	for s := range c.sessions(between(from, w.next)) {
+		c.revisit(s, now)
 	}
 	if w.left == 0 {
 		w.urgency, w.earlier = leisurely, nil
