@@ -274,6 +274,8 @@ func TestEachKeyIsDocumented(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(sample))
+	f.Add([]byte("defaultNssai: 1, 2\nslices:\n- snssai: 1\n  timeZone: UTC\n  validity:\n  - recurType: weekly\n    recurDay: [1, 5]\n" +
+		"    recurTimeWindow: {startTime: '2027-03-01T08:00:00Z', endTime: '2027-03-01T09:00:00Z'}"))
 	f.Add([]byte("rules:\n- &a {dnn: a, timeout: !!str 5}\n- ? dnn\n  : |\n    b\n  <<: [*a]"))
 	for _, tc := range refusals {
 		f.Add([]byte(tc.source))
