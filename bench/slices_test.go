@@ -128,32 +128,24 @@ func BenchmarkSlices(b *testing.B) {
 			check(l.Authorize(ue.SUPI, sliceBusy))
 		})
 		b.Run("op=expire", func(b *testing.B) {
-			// These timers run out after all others, in random order.
-			l.pass(time.Second)
+			// These timers run out before all others, in random order.
+			check(l.PutSlice(sliceQuiet, sliceOnDemand(sliceQuiet, 1).Settings))
 			for _, pick := range random.Perm(n)[:ops] {
-				supi := sliceUE(pick).SUPI
-				check(l.PutSession(supi, 2, &slice.Session{SNSSAI: sliceQuiet, AccessTypes: slice3GPP}))
-				check(l.DeleteSession(supi, 2, ""))
+				ue := sliceUE(pick)
+				check(l.PutUE(ue.SUPI, &ue.UE))
+				check(l.PutSession(ue.SUPI, 2, &slice.Session{SNSSAI: sliceQuiet, AccessTypes: slice3GPP}))
+				check(l.DeleteSession(ue.SUPI, 2, ""))
 				l.Out.Reset()
 			}
-			l.pass(timer*time.Second - time.Millisecond)
-			l.expire()
-			l.pass(time.Second)
+			l.pass(2 * time.Second)
 			start := timerCPU(unix.CLOCK_PROCESS_CPUTIME_ID)
-			expired := l.expire()
-			b.ReportMetric(float64(timerCPU(unix.CLOCK_PROCESS_CPUTIME_ID)-start)/float64(expired), "ns/op")
+			for running := l.Stats().Total.DeregistrationTimers; l.Stats().Total.DeregistrationTimers > running-ops; {
+				l.Advance()
+				l.Out.Reset()
+			}
+			b.ReportMetric(float64(timerCPU(unix.CLOCK_PROCESS_CPUTIME_ID)-start)/float64(ops), "ns/op")
 		})
 	})
-}
-
-// expire does all that is due, and counts the events.
-func (l *sliceLoad) expire() (events int) {
-	for l.Next() <= l.now.Steady {
-		l.Advance()
-		events += len(l.Out.Events)
-		l.Out.Reset()
-	}
-	return events
 }
 
 // slicePlane is a session loop that has no sessions.
