@@ -207,7 +207,7 @@ func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 	if unchecked := c.checked < v.deadline(); unchecked || c.follower.Changing(s.ID) {
 		c.wantsCheck = c.wantsCheck || unchecked
 		c.settle(s, &v, now)
-		c.wheel.Set(wheel.ID(s.ID), now+Tick)
+		c.wheel.Set(wheel.ID(s.ID), now+1) // the next tick
 		return
 	}
 	v.floor = v.last
