@@ -233,10 +233,22 @@ func BenchmarkLateness(b *testing.B) {
 		defer cancel()
 		s.check(lab.NewChurn(s.Lab, s.ids, siteSpec).Run(ctx, timer/2, n/500))
 
-		var late []time.Duration
+		// A new tunnel starts from a stamp that it shares, so a handover can pass
+		// for a packet. The sessions that never had one show the timers alone.
+		var (
+			late    []time.Duration
+			unmoved time.Duration
+			overdue int
+		)
 		for _, report := range s.Reports() {
-			if report.Attempt == 1 && report.Late >= 0 {
-				late = append(late, report.Late)
+			if report.Attempt > 1 || report.Late < 0 {
+				continue
+			}
+			if late = append(late, report.Late); report.Handovers == 0 {
+				unmoved = max(unmoved, report.Late)
+			}
+			if report.Late > 100*time.Millisecond {
+				overdue++
 			}
 		}
 		if len(late) == 0 {
@@ -247,6 +259,8 @@ func BenchmarkLateness(b *testing.B) {
 		for name, percent := range map[string]int{"p50": 50, "p99": 99, "max": 100} {
 			b.ReportMetric(late[(len(late)-1)*percent/100].Seconds()*1000, name+"-ms")
 		}
+		b.ReportMetric(unmoved.Seconds()*1000, "max-unmoved-ms")
+		b.ReportMetric(float64(overdue), "over-100ms")
 		b.ReportMetric(float64(len(late)), "reports")
 		b.ReportMetric(float64(s.Counts().Early), "false-reports")
 	})
