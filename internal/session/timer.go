@@ -150,13 +150,14 @@ func (c *Core) releasable(s *pfcp.Session, source TimerSource) bool {
 
 // settle stores a verdict and acts on it.
 func (c *Core) settle(s *pfcp.Session, v *verdict, now time.Duration) {
-	if v.reason != c.timers[s.ID].reason {
+	was := c.timers[s.ID]
+	if v.reason != was.reason {
 		c.noteUnwatched(v.reason, now)
 	}
 	c.store(s.ID, v.timer)
 	if c.owed(v) {
 		c.reporter.Request(s.ID)
-	} else {
+	} else if was.phase == due || was.flags&forced != 0 { // spares a busy session a cache miss
 		c.reporter.Cancel(s.ID)
 	}
 	switch id := wheel.ID(s.ID); {
