@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/internal/testenv"
 )
 
 // The benchmarks of the whole daemon run it as a child, beside a lab core. Each

@@ -10,9 +10,9 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
-	"github.com/idlewheel/idlewheel/internal/capture"
-	"github.com/idlewheel/idlewheel/internal/n4test"
+	"github.com/idlewheel/idlewheel/internal/lab/n4test"
 	"github.com/idlewheel/idlewheel/internal/replay"
+	"github.com/idlewheel/idlewheel/internal/replay/capture"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 

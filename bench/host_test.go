@@ -13,7 +13,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/host"
-	"github.com/idlewheel/idlewheel/internal/testenv"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 )
 
 // BenchmarkWatchHost gives the share of a core that it takes to keep checking

@@ -14,7 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/idlewheel/idlewheel/internal/testenv"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 

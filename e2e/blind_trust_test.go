@@ -20,8 +20,8 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
 	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/internal/testenv"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 

@@ -17,9 +17,9 @@ import (
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/lab"
-	"github.com/idlewheel/idlewheel/internal/sandbox"
+	"github.com/idlewheel/idlewheel/internal/lab/sandbox"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/internal/testenv"
 )
 
 const (

@@ -16,8 +16,8 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 
 	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/internal/testenv"
 )
 
 // tap records the frames on one interface as a pcap file.

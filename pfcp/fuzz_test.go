@@ -5,7 +5,7 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
-	n4 "github.com/idlewheel/idlewheel/internal/n4test"
+	n4 "github.com/idlewheel/idlewheel/internal/lab/n4test"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idlewheel/idlewheel/internal/demo"
+	"github.com/idlewheel/idlewheel/internal/lab/demo"
 )
 
 func init() { commands = append(commands, newDemoCommand) }

@@ -7,7 +7,7 @@ import (
 	"strconv"
 
 	"github.com/idlewheel/idlewheel/internal/event"
-	"github.com/idlewheel/idlewheel/internal/nsmf"
+	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"

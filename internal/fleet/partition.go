@@ -11,7 +11,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/control"
-	"github.com/idlewheel/idlewheel/internal/nsmf"
+	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/slice"
 	"github.com/idlewheel/idlewheel/internal/store"

@@ -21,7 +21,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
-	"github.com/idlewheel/idlewheel/internal/relay"
+	"github.com/idlewheel/idlewheel/internal/lab/relay"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"

@@ -7,8 +7,8 @@ import (
 
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/internal/testenv"
 )
 
 // rig is an instance on a host with the N3 and N4 interfaces of upfHost.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
-	"github.com/idlewheel/idlewheel/internal/testenv"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 

@@ -11,8 +11,8 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/sbi"
-	"github.com/idlewheel/idlewheel/internal/testenv"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 

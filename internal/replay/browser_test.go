@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/testenv"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 )
 
 // browser is one tab of headless Chromium, driven by the DevTools protocol over

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/capture"
+	"github.com/idlewheel/idlewheel/internal/replay/capture"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"
 )

@@ -12,8 +12,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/capture"
 	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/replay/capture"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 

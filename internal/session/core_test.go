@@ -12,7 +12,7 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 
 	"github.com/idlewheel/idlewheel/internal/arena"
-	n4 "github.com/idlewheel/idlewheel/internal/n4test"
+	n4 "github.com/idlewheel/idlewheel/internal/lab/n4test"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"

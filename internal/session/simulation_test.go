@@ -13,7 +13,7 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
-	n4 "github.com/idlewheel/idlewheel/internal/n4test"
+	n4 "github.com/idlewheel/idlewheel/internal/lab/n4test"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"
 )

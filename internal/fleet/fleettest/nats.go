@@ -13,7 +13,7 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 
-	"github.com/idlewheel/idlewheel/internal/relay"
+	"github.com/idlewheel/idlewheel/internal/lab/relay"
 )
 
 // Patience bounds each wait for something that must happen.

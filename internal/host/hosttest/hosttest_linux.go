@@ -14,8 +14,8 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/idlewheel/idlewheel/internal/sandbox"
-	"github.com/idlewheel/idlewheel/internal/testenv"
+	"github.com/idlewheel/idlewheel/internal/lab/sandbox"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 )
 
 // Run runs commands of iproute2, such as "ip link del n3", and returns the last one's output.

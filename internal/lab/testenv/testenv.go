@@ -14,7 +14,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/idlewheel/idlewheel/internal/sandbox"
+	"github.com/idlewheel/idlewheel/internal/lab/sandbox"
 )
 
 // Privileged skips the test unless it may load eBPF programs and make

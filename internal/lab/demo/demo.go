@@ -11,7 +11,7 @@ import (
 	"os/exec"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/sandbox"
+	"github.com/idlewheel/idlewheel/internal/lab/sandbox"
 )
 
 // ErrShown means that the demo failed, and has printed why.

@@ -6,7 +6,7 @@ import (
 	"context"
 	"io"
 
-	"github.com/idlewheel/idlewheel/internal/sandbox"
+	"github.com/idlewheel/idlewheel/internal/lab/sandbox"
 )
 
 // Fleet says why it needs Linux.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/lab"
-	"github.com/idlewheel/idlewheel/internal/relay"
+	"github.com/idlewheel/idlewheel/internal/lab/relay"
 )
 
 // natsAddr is in the sandbox, where nothing else listens.

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/idlewheel/idlewheel/internal/testenv"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 )
 
 func TestParallelTestsShareNoPortAndSeeOnlyLoopback(t *testing.T) {
