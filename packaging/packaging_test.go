@@ -19,11 +19,11 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 
+	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
@@ -88,7 +88,7 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 	conf.NATS = config.NATS{URL: fleettest.StartCluster(t, 1).URL(), Partitions: 1}
 	log := slog.New(slog.DiscardHandler)
 	host := func(registry prometheus.Registerer) control.Options {
-		metrics.RegisterHost(registry, quietPlane{}, func() (metrics.PacketCounts, error) { return metrics.PacketCounts{}, nil })
+		api.RegisterHostMetrics(registry, quietPlane{}, func() (api.PacketCounts, error) { return api.PacketCounts{}, nil })
 		return control.Options{Dir: t.TempDir(), Config: conf, Plane: fleettest.NewTable(), Events: io.Discard, Log: log, Registry: registry}
 	}
 
@@ -100,7 +100,7 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 		func(r prometheus.Registerer) (io.Closer, error) { return fleet.OpenAgent(t.Context(), host(r)) },
 		func(r prometheus.Registerer) (io.Closer, error) { return control.Open(t.Context(), host(r)) },
 	} {
-		registry := metrics.NewRegistry()
+		registry := api.NewRegistry()
 		role, err := start(registry)
 		if err != nil {
 			t.Fatal(err)

@@ -13,7 +13,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/fleet"
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/store"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
@@ -59,7 +58,7 @@ func coordinate(ctx context.Context, opts fleet.Options, reloads <-chan *config.
 		return err
 	}
 	defer lock.Close()
-	registry, systemd := metrics.NewRegistry(), newNotifier(ctx, opts.Log)
+	registry, systemd := api.NewRegistry(), newNotifier(ctx, opts.Log)
 	opts.Registry = registry
 	coordinator, err := fleet.Start(ctx, opts)
 	if err != nil {

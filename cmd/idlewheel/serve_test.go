@@ -17,7 +17,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -112,14 +111,14 @@ func logEvents(dir, events string) error {
 }
 
 // servePlane serves the real API and slice timers in dir, over a plane.
-func servePlane(dir string, conf *config.Config, plane session.Plane, packets metrics.PacketCounts) (stop func(), err error) {
+func servePlane(dir string, conf *config.Config, plane session.Plane, packets api.PacketCounts) (stop func(), err error) {
 	conf.StateDir = dir
 	service, err := control.Open(context.Background(), control.Options{Dir: dir, Config: conf, Plane: plane, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		return nil, err
 	}
 	server := api.NewServer(api.Options{Config: conf})
-	server.MountSessions(plane, func() (metrics.PacketCounts, error) { return packets, nil })
+	server.MountSessions(plane, func() (api.PacketCounts, error) { return packets, nil })
 	service.Mount(server)
 	server.SetReady(true)
 	return func() { server.Close(); service.Close() }, server.Start()
@@ -136,9 +135,9 @@ func serve(ts *testscript.TestScript, _ bool, args []string) {
 	*running = func() {}
 	ts.Check(os.MkdirAll(dir, 0o700))
 
-	conf, plane, packets := config.Default(), &listPlane{}, metrics.PacketCounts{}
+	conf, plane, packets := config.Default(), &listPlane{}, api.PacketCounts{}
 	if args[0] == "troubled" {
-		plane, packets = troubledPlane(), metrics.PacketCounts{GPDUs: 1234567, Tapped: 12345}
+		plane, packets = troubledPlane(), api.PacketCounts{GPDUs: 1234567, Tapped: 12345}
 	}
 	for _, file := range args[1:] {
 		var err error

@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idlewheel/idlewheel/internal/api"
-	"github.com/idlewheel/idlewheel/internal/extsort"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
@@ -45,7 +44,7 @@ same memory; --sort spills a long listing to a temporary file.`,
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		rows := api.NewClient(*stateDir).Sessions(cmd.Context(), query)
 		if byIdle {
-			rows = extsort.Sort(rows, func(s *api.N4Session) float64 { return -s.Idle })
+			rows = sortOnDisk(rows, func(s *api.N4Session) float64 { return -s.Idle })
 		}
 		out := newSessionPrinter(cmd.OutOrStdout(), *asJSON)
 		var printed uint

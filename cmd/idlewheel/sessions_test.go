@@ -5,8 +5,8 @@ import (
 	"runtime"
 	"testing"
 
+	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/metrics"
 )
 
 // heapWatcher counts lines, and measures the live heap as they come.
@@ -30,7 +30,7 @@ func TestALongListingIsNotHeldInMemory(t *testing.T) {
 	// Held whole, these rows would take over 25 MB.
 	const rows, limit = 80_000, 14 << 20
 	dir := t.TempDir()
-	stop, err := servePlane(dir, config.Default(), &listPlane{count: rows, at: sampleSession}, metrics.PacketCounts{})
+	stop, err := servePlane(dir, config.Default(), &listPlane{count: rows, at: sampleSession}, api.PacketCounts{})
 	if err != nil {
 		t.Fatal(err)
 	}

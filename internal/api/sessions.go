@@ -11,7 +11,6 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
@@ -68,7 +67,7 @@ func (r *sessionsRequest) query() (session.Query, error) {
 }
 
 // MountSessions serves /v1/sessions and the host's part of /v1/status.
-func (s *Server) MountSessions(plane session.Plane, packets func() (metrics.PacketCounts, error)) {
+func (s *Server) MountSessions(plane session.Plane, packets func() (PacketCounts, error)) {
 	s.OnStatus(func(ctx context.Context, status *Status) error {
 		stats, err := plane.Stats(ctx)
 		if err != nil {

@@ -7,7 +7,6 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/version"
@@ -36,7 +35,7 @@ type HostStatus struct {
 	Malformed  uint64                `json:"n4Malformed" doc:"N4 messages skipped as malformed or unknown"`
 	Refused    uint64                `json:"sessionsRefused" doc:"Sessions not followed, because a table was full"`
 	Idle       uint64                `json:"idleTotal" doc:"Timers that ran out"`
-	Packets    metrics.PacketCounts  `json:"packets"`
+	Packets    PacketCounts          `json:"packets"`
 	SMFs       []session.SMFStats    `json:"smfs" doc:"Reports to each SMF, by outcome"`
 	SwappedSD  sbi.SNSSAI            `json:"swappedSd,omitzero" doc:"A configured slice that N4 names only with its SD reversed"`
 }
@@ -70,7 +69,7 @@ func (s *Server) mountStatus() {
 	})
 }
 
-func hostStatus(stats session.Stats, packets metrics.PacketCounts) *HostStatus {
+func hostStatus(stats session.Stats, packets PacketCounts) *HostStatus {
 	host := &HostStatus{
 		Sessions:   make(map[session.State]int),
 		Unwatched:  []Unwatched{},

@@ -17,7 +17,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/host"
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/store"
 	"github.com/idlewheel/idlewheel/pfcp"
@@ -120,8 +119,8 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 	}
 	defer background(l.run)()
 
-	registry, packets := metrics.NewRegistry(), metrics.Packets(s.probe)
-	metrics.RegisterHost(registry, l, packets)
+	registry, packets := api.NewRegistry(), api.Packets(s.probe)
+	api.RegisterHostMetrics(registry, l, packets)
 	svc, err := openService(ctx, control.Options{Dir: s.dir, Config: opts.Config, Plane: l, Events: opts.Events, Log: opts.Log, Registry: registry})
 	if err != nil {
 		if ctx.Err() != nil {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/host"
-	"github.com/idlewheel/idlewheel/internal/metrics"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
@@ -24,7 +23,7 @@ func healthy() *Facts {
 			Sessions:   map[session.State]int{session.StateWatched: 3},
 			Tables:     []session.TableUse{{Name: "sessions", Used: 3, Capacity: 100}},
 			N4Messages: 6,
-			Packets:    metrics.PacketCounts{GPDUs: 50, Unknown: 2, Tapped: 6},
+			Packets:    api.PacketCounts{GPDUs: 50, Unknown: 2, Tapped: 6},
 			SMFs:       []session.SMFStats{{SMF: netip.MustParseAddr("192.0.2.4"), Accepted: 5, Unanswered: 1}},
 		}},
 	}

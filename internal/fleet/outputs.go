@@ -11,7 +11,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/output"
 	"github.com/idlewheel/idlewheel/internal/store"
-	"github.com/idlewheel/idlewheel/internal/webhook"
 )
 
 // outputs are a coordinator's readers of the fleet's events. Each coordinator
@@ -72,7 +71,7 @@ func (o *outputs) reload(ctx context.Context, webhooks []config.Webhook) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	for _, conf := range webhooks {
-		hook, err := webhook.New(conf)
+		hook, err := output.NewWebhook(conf)
 		if err != nil {
 			return err
 		}

@@ -15,7 +15,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/retry"
-	"github.com/idlewheel/idlewheel/internal/webhook"
 )
 
 // PrinterName is the name of standard output's cursor, and its label in metrics.
@@ -68,10 +67,10 @@ func Start(source event.Log, opts Options) (*Outputs, error) {
 // Reload replaces the webhooks. One that keeps its URL keeps its place. Settings
 // that cannot be used leave the old webhooks running.
 func (o *Outputs) Reload(webhooks []config.Webhook) error {
-	var hooks []*webhook.Hook
+	var hooks []*Webhook
 	names := map[string]bool{}
 	for _, conf := range webhooks {
-		hook, err := webhook.New(conf)
+		hook, err := NewWebhook(conf)
 		if err != nil {
 			return err
 		}

@@ -1,6 +1,4 @@
-// Package metrics shows a host's counters to Prometheus. It keeps none of its
-// own: each scrape reads the session loop's and the kernel's.
-package metrics
+package api
 
 import (
 	"github.com/prometheus/client_golang/prometheus"

@@ -1,4 +1,4 @@
-package metrics
+package api
 
 import (
 	"context"
@@ -18,12 +18,12 @@ const (
 	loopTimeout = 3 * time.Second
 )
 
-// RegisterHost adds the metrics of a UPF's host.
-func RegisterHost(registry prometheus.Registerer, plane session.Plane, packets func() (PacketCounts, error)) {
-	registry.MustRegister(&host{plane: plane, packets: packets, labelled: make(map[netip.Addr]bool)})
+// RegisterHostMetrics adds the metrics of a UPF's host.
+func RegisterHostMetrics(registry prometheus.Registerer, plane session.Plane, packets func() (PacketCounts, error)) {
+	registry.MustRegister(&hostMetrics{plane: plane, packets: packets, labelled: make(map[netip.Addr]bool)})
 }
 
-type host struct {
+type hostMetrics struct {
 	plane   session.Plane
 	packets func() (PacketCounts, error)
 
@@ -32,9 +32,9 @@ type host struct {
 }
 
 // Describe names nothing: to ask the session loop now could wait on its start.
-func (*host) Describe(chan<- *prometheus.Desc) {}
+func (*hostMetrics) Describe(chan<- *prometheus.Desc) {}
 
-func (h *host) Collect(ch chan<- prometheus.Metric) {
+func (h *hostMetrics) Collect(ch chan<- prometheus.Metric) {
 	out := scrape(ch)
 	if packets, err := h.packets(); err != nil {
 		ch <- prometheus.NewInvalidMetric(prometheus.NewInvalidDesc(err), err)
@@ -54,7 +54,7 @@ func (h *host) Collect(ch chan<- prometheus.Metric) {
 	out.gauge("loop_up", "1 if the session loop answered this scrape.", up)
 }
 
-func (h *host) bySMF(smfs []session.SMFStats) map[string]session.SMFStats {
+func (h *hostMetrics) bySMF(smfs []session.SMFStats) map[string]session.SMFStats {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	sums := make(map[string]session.SMFStats)

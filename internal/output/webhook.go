@@ -1,5 +1,4 @@
-// Package webhook posts events to an HTTP receiver, signed and paced.
-package webhook
+package output
 
 import (
 	"bytes"
@@ -29,8 +28,8 @@ const (
 	timeout     = 10 * time.Second
 )
 
-// Hook is one receiver. One goroutine uses it.
-type Hook struct {
+// Webhook is one receiver. One goroutine uses it.
+type Webhook struct {
 	conf      config.Webhook
 	host      string
 	transport *http.Transport
@@ -38,8 +37,8 @@ type Hook struct {
 	notBefore time.Time // from the receiver's Retry-After
 }
 
-// New returns a Hook. It does not connect.
-func New(conf config.Webhook) (*Hook, error) {
+// NewWebhook returns a Webhook. It does not connect.
+func NewWebhook(conf config.Webhook) (*Webhook, error) {
 	target, err := url.Parse(conf.URL)
 	if err != nil {
 		return nil, fmt.Errorf("webhook: %w", err)
@@ -49,7 +48,7 @@ func New(conf config.Webhook) (*Hook, error) {
 		return nil, fmt.Errorf("webhook to %s: %w", target.Host, err)
 	}
 	perSecond := cmp.Or(conf.Rate, defaultRate)
-	return &Hook{
+	return &Webhook{
 		conf:      conf,
 		host:      target.Host,
 		transport: &http.Transport{TLSClientConfig: tlsConf, ForceAttemptHTTP2: true, IdleConnTimeout: time.Minute},
@@ -58,17 +57,17 @@ func New(conf config.Webhook) (*Hook, error) {
 }
 
 // Name tells the receiver from others without showing its URL, which may hold a secret.
-func (h *Hook) Name() string {
+func (h *Webhook) Name() string {
 	sum := sha256.Sum256([]byte(h.conf.URL))
 	return "webhook-" + hex.EncodeToString(sum[:6])
 }
 
 // Close drops the connection to the receiver.
-func (h *Hook) Close() { h.transport.CloseIdleConnections() }
+func (h *Webhook) Close() { h.transport.CloseIdleConnections() }
 
 // Deliver sends some of the entries from the start in one request, and returns
 // how many are dealt with: accepted by the receiver, or not of its types.
-func (h *Hook) Deliver(ctx context.Context, entries []event.Entry) (int, error) {
+func (h *Webhook) Deliver(ctx context.Context, entries []event.Entry) (int, error) {
 	body, taken, sent := []byte{'['}, 0, 0
 	for ; taken < len(entries) && sent < h.pace.Burst(); taken++ {
 		if e := entries[taken]; h.wants(e) {
@@ -92,13 +91,13 @@ func (h *Hook) Deliver(ctx context.Context, entries []event.Entry) (int, error) 
 	return taken, nil
 }
 
-func (h *Hook) wants(e event.Entry) bool {
+func (h *Webhook) wants(e event.Entry) bool {
 	return len(h.conf.Types) == 0 || slices.ContainsFunc(h.conf.Types, func(t string) bool { return e.Is(event.Type(t)) })
 }
 
 // post uses the transport itself, which follows no redirect: subscribers'
 // identities go to the configured URL and nowhere else.
-func (h *Hook) post(ctx context.Context, body []byte) error {
+func (h *Webhook) post(ctx context.Context, body []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, h.conf.URL, bytes.NewReader(body))

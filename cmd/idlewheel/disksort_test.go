@@ -1,4 +1,4 @@
-package extsort
+package main
 
 import (
 	"cmp"
@@ -43,7 +43,7 @@ func TestSortMatchesAStableSortAndLeavesNoFile(t *testing.T) {
 			rows[i] = row{Key: float64(random.IntN(500)), Place: i, Note: strings.Repeat("x", i%2)}
 		}
 		var got []row
-		for r, err := range Sort(stream(rows, nil), rowKey) {
+		for r, err := range sortOnDisk(stream(rows, nil), rowKey) {
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -67,7 +67,7 @@ func TestAFailureGivesNoPartialOrder(t *testing.T) {
 		os.ErrNotExist: stream(make([]row, runLength+1), nil),
 	} {
 		var got []error
-		for _, err := range Sort(in, rowKey) {
+		for _, err := range sortOnDisk(in, rowKey) {
 			got = append(got, err)
 		}
 		if len(got) != 1 || !errors.Is(got[0], want) {

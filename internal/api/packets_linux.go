@@ -1,4 +1,4 @@
-package metrics
+package api
 
 import "github.com/idlewheel/idlewheel/bpf"
 

@@ -1,5 +1,4 @@
-// Package extsort sorts a stream that need not fit in memory.
-package extsort
+package main
 
 import (
 	"bufio"
@@ -17,9 +16,10 @@ import (
 // then costs only a read buffer of a few KiB.
 const runLength = 16384
 
-// Sort yields in's values by rising key, and equal ones in their order. Values
-// must survive encoding/json. An error, in's or its own, ends the sequence.
-func Sort[T any](in iter.Seq2[T, error], key func(*T) float64) iter.Seq2[T, error] {
+// sortOnDisk yields in's values by rising key, and equal ones in their order.
+// They need not fit in memory, but must survive encoding/json. An error, in's or
+// its own, ends the sequence.
+func sortOnDisk[T any](in iter.Seq2[T, error], key func(*T) float64) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		s := &sorter[T]{key: key}
 		defer s.close()
@@ -34,11 +34,11 @@ type sorter[T any] struct {
 	key   func(*T) float64
 	spill *os.File // has no name, so nothing is left behind however the process ends
 	end   int64
-	runs  []*run[T] // a heap, once merging has begun
+	runs  []*sortedRun[T] // a heap, once merging has begun
 }
 
 // A run is a sorted part of the spill file.
-type run[T any] struct {
+type sortedRun[T any] struct {
 	order int
 	rest  *json.Decoder
 	head  T
@@ -108,7 +108,7 @@ func (s *sorter[T]) writeRun(values []T) (err error) {
 	if s.end, err = s.spill.Seek(0, io.SeekCurrent); err != nil {
 		return err
 	}
-	r := &run[T]{order: len(s.runs), rest: json.NewDecoder(bufio.NewReader(io.NewSectionReader(s.spill, start, s.end-start)))}
+	r := &sortedRun[T]{order: len(s.runs), rest: json.NewDecoder(bufio.NewReader(io.NewSectionReader(s.spill, start, s.end-start)))}
 	s.runs = append(s.runs, r)
 	return r.rest.Decode(&r.head)
 }
@@ -138,7 +138,7 @@ func (s *sorter[T]) close() {
 
 func (s *sorter[T]) Len() int      { return len(s.runs) }
 func (s *sorter[T]) Swap(i, j int) { s.runs[i], s.runs[j] = s.runs[j], s.runs[i] }
-func (s *sorter[T]) Push(r any)    { s.runs = append(s.runs, r.(*run[T])) }
+func (s *sorter[T]) Push(r any)    { s.runs = append(s.runs, r.(*sortedRun[T])) }
 
 func (s *sorter[T]) Less(i, j int) bool {
 	a, b := s.runs[i], s.runs[j]

@@ -1,4 +1,4 @@
-package metrics
+package api
 
 import (
 	"context"
@@ -24,7 +24,7 @@ func (p *statsPlane) Stats(context.Context) (session.Stats, error) { return p.st
 
 func hostRegistry(plane *statsPlane) *prometheus.Registry {
 	registry := prometheus.NewRegistry()
-	RegisterHost(registry, plane, func() (PacketCounts, error) { return PacketCounts{Lost: 5}, nil })
+	RegisterHostMetrics(registry, plane, func() (PacketCounts, error) { return PacketCounts{Lost: 5}, nil })
 	return registry
 }
 
