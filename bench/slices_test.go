@@ -15,11 +15,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
@@ -175,9 +175,9 @@ func BenchmarkSliceClosing(b *testing.B) {
 		db, err := store.Open(b.TempDir(), store.Options{Retention: conf.Events, Log: log})
 		check(err)
 		defer db.Close()
-		engine, err := control.New(ctx, control.Parts{Journal: db, Plane: slicePlane{}, Config: conf, Log: log})
+		timers, err := engine.New(ctx, engine.Parts{Journal: db, Plane: slicePlane{}, Config: conf, Log: log})
 		check(err)
-		defer engine.Close()
+		defer timers.Close()
 
 		start := time.Now()
 		for picks := range slices.Chunk(rand.New(rand.NewPCG(1, 2)).Perm(n/100), 10) {
@@ -187,20 +187,20 @@ func BenchmarkSliceClosing(b *testing.B) {
 					batch.UEs = append(batch.UEs, sliceUE(100*pick+i))
 				}
 			}
-			check(engine.Sync(ctx, batch))
+			check(timers.Sync(ctx, batch))
 		}
 		synced := float64(n) / time.Since(start).Seconds()
 
 		measure := func(b *testing.B) {
 			start := time.Now()
-			late, updated := sliceLateness(b, engine, db, other, timer, min(n/1000, 400))
+			late, updated := sliceLateness(b, timers, db, other, timer, min(n/1000, 400))
 			b.ReportMetric(float64(late[len(late)/2]), "ns/op")
 			b.ReportMetric(float64(late[len(late)-1]), "max-ns")
 			b.ReportMetric(float64(updated)/time.Since(start).Seconds(), "paced-UEs/s")
 			b.ReportMetric(synced, "synced-UEs/s")
 		}
 		b.Run("impl=quiet", measure)
-		_, err = engine.PutSlice(ctx, sliceBusy, slice.Settings{Terms: slice.Terms{Schedule: slice.Schedule{DecommissionTime: start}}})
+		_, err = timers.PutSlice(ctx, sliceBusy, slice.Settings{Terms: slice.Terms{Schedule: slice.Schedule{DecommissionTime: start}}})
 		check(err)
 		b.Run("impl=closing", measure)
 	})
@@ -208,7 +208,7 @@ func BenchmarkSliceClosing(b *testing.B) {
 
 // sliceLateness starts n timers on a slice, 20 ms apart. It returns how late they
 // were, in rising order, and how many UEs were updated meanwhile.
-func sliceLateness(b *testing.B, engine *control.Engine, log event.Log, on sbi.SNSSAI, timer time.Duration, n int) (late []time.Duration, updated int) {
+func sliceLateness(b *testing.B, timers *engine.Engine, log event.Log, on sbi.SNSSAI, timer time.Duration, n int) (late []time.Duration, updated int) {
 	bounds, err := log.Bounds(b.Context())
 	if err != nil {
 		b.Fatal(err)
@@ -219,7 +219,7 @@ func sliceLateness(b *testing.B, engine *control.Engine, log event.Log, on sbi.S
 		for i := range n {
 			time.Sleep(20 * time.Millisecond)
 			deadlines <- time.Now().Add(timer)
-			if _, err := engine.PutUE(b.Context(), sbi.SUPI(fmt.Sprint("probe-", i)), ue); err != nil {
+			if _, err := timers.PutUE(b.Context(), sbi.SUPI(fmt.Sprint("probe-", i)), ue); err != nil {
 				b.Error(err)
 			}
 		}

@@ -21,7 +21,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/daemon"
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/session"
@@ -87,9 +87,9 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 	conf.StateDir, conf.Slices, conf.Nsmf = t.TempDir(), examples.Slices, examples.Nsmf
 	conf.NATS = config.NATS{URL: fleettest.StartCluster(t, 1).URL(), Partitions: 1}
 	log := slog.New(slog.DiscardHandler)
-	host := func(registry prometheus.Registerer) control.Options {
+	host := func(registry prometheus.Registerer) fleet.HostOptions {
 		api.RegisterHostMetrics(registry, quietPlane{}, func() (api.PacketCounts, error) { return api.PacketCounts{}, nil })
-		return control.Options{Dir: t.TempDir(), Config: conf, Plane: fleettest.NewTable(), Events: io.Discard, Log: log, Registry: registry}
+		return fleet.HostOptions{Dir: t.TempDir(), Config: conf, Plane: fleettest.NewTable(), Events: io.Discard, Log: log, Registry: registry}
 	}
 
 	byName := make(map[string]*dto.MetricFamily)
@@ -98,7 +98,7 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 			return fleet.Start(t.Context(), fleet.Options{Config: conf, Log: log, Registry: r})
 		},
 		func(r prometheus.Registerer) (io.Closer, error) { return fleet.OpenAgent(t.Context(), host(r)) },
-		func(r prometheus.Registerer) (io.Closer, error) { return control.Open(t.Context(), host(r)) },
+		func(r prometheus.Registerer) (io.Closer, error) { return daemon.OpenLocal(t.Context(), host(r)) },
 	} {
 		registry := api.NewRegistry()
 		role, err := start(registry)

@@ -15,8 +15,9 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
+	"github.com/idlewheel/idlewheel/internal/daemon"
 	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -113,7 +114,7 @@ func logEvents(dir, events string) error {
 // servePlane serves the real API and slice timers in dir, over a plane.
 func servePlane(dir string, conf *config.Config, plane session.Plane, packets api.PacketCounts) (stop func(), err error) {
 	conf.StateDir = dir
-	service, err := control.Open(context.Background(), control.Options{Dir: dir, Config: conf, Plane: plane, Log: slog.New(slog.DiscardHandler)})
+	service, err := daemon.OpenLocal(context.Background(), fleet.HostOptions{Dir: dir, Config: conf, Plane: plane, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		return nil, err
 	}

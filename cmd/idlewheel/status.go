@@ -10,6 +10,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
@@ -181,7 +182,7 @@ func (p *statusPage) tables(h *api.HostStatus) {
 	}
 }
 
-func (p *statusPage) slices(s *api.SliceStats) {
+func (p *statusPage) slices(s *engine.SliceStats) {
 	if s.UEs > 0 {
 		p.table([][]string{{
 			text.Count(s.UEs), text.Count(s.Total.DeregistrationTimers), text.Count(s.Total.PendingReleases), text.Count(s.Total.Revocations),

@@ -9,6 +9,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/version"
 )
 
@@ -21,7 +22,7 @@ type Status struct {
 	// Host is absent on a coordinator.
 	Host *HostStatus `json:"host,omitempty"`
 	// Slices is absent on a host of a fleet.
-	Slices *SliceStats `json:"slices,omitempty"`
+	Slices *engine.SliceStats `json:"slices,omitempty"`
 	// Fleet is absent without NATS.
 	Fleet *FleetStatus `json:"fleet,omitempty"`
 }

@@ -9,22 +9,8 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
-
-// UEQuery selects a page of UEs.
-type UEQuery struct {
-	// SNSSAI, if set, selects the UEs that have to do with this slice.
-	SNSSAI sbi.SNSSAI
-	// Cursor is the previous page's Next. One machine's fit in the low 32 bits.
-	Cursor uint64
-	Limit  int
-}
-
-// UEPage is one page of a listing.
-type UEPage struct {
-	UEs  []slice.UEStatus `json:"ues"`
-	Next uint64           `json:"next,omitempty" doc:"The cursor of the next page; absent on the last"`
-}
 
 // UEPath names a UE in a route. huma reads only exported embedded structs.
 type UEPath struct {
@@ -37,7 +23,7 @@ type SessionPath struct {
 	ID int `path:"pduSessionId" minimum:"0" maximum:"255"`
 }
 
-func (s *Server) mountUEs(timers Slices) {
+func (s *Server) mountUEs(timers engine.Slices) {
 	const path = "/v1/ues/{supi}"
 	answer(s, operation("putUE", http.MethodPut, path, "Replace what the AMF says of a UE, and read the result"),
 		func(ctx context.Context, r *struct {
@@ -57,8 +43,8 @@ func (s *Server) mountUEs(timers Slices) {
 		SNSSAI sliceParam `query:"snssai" doc:"Only the UEs that have to do with this slice"`
 		Cursor uint64     `query:"cursor" doc:"The previous page's next"`
 		Limit  int        `query:"limit" minimum:"1" maximum:"1000" default:"100"`
-	}) (UEPage, error) {
-		return timers.UEs(ctx, UEQuery{r.SNSSAI.id, r.Cursor, r.Limit})
+	}) (engine.UEPage, error) {
+		return timers.UEs(ctx, engine.UEQuery{SNSSAI: r.SNSSAI.id, Cursor: r.Cursor, Limit: r.Limit})
 	})
 
 	batch := operation("syncUEs", http.MethodPost, "/v1/ues", "Replace many UEs and their sessions")
@@ -95,7 +81,7 @@ type SliceAuthRevocNotification struct {
 	slice.Revocation
 }
 
-func (s *Server) mountRevocations(timers Slices) {
+func (s *Server) mountRevocations(timers engine.Slices) {
 	acknowledge(s, operation("revoke", http.MethodPost, "/v1/revocations", "Revoke a UE's authorisation for a slice"),
 		func(ctx context.Context, r *struct{ Body SliceAuthRevocNotification }) error {
 			return timers.Revoke(ctx, r.Body.Revocation)

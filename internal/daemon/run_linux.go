@@ -14,7 +14,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/host"
 	"github.com/idlewheel/idlewheel/internal/session"
@@ -43,11 +42,11 @@ type service interface {
 	Close() error
 }
 
-func openService(ctx context.Context, opts control.Options) (service, error) {
+func openService(ctx context.Context, opts fleet.HostOptions) (service, error) {
 	if opts.Config.NATS.URL != "" {
 		return fleet.OpenAgent(ctx, opts)
 	}
-	return control.Open(ctx, opts)
+	return OpenLocal(ctx, opts)
 }
 
 // Run runs the daemon until ctx ends. The hooks stay in place when it returns,
@@ -121,7 +120,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 
 	registry, packets := api.NewRegistry(), api.Packets(s.probe)
 	api.RegisterHostMetrics(registry, l, packets)
-	svc, err := openService(ctx, control.Options{Dir: s.dir, Config: opts.Config, Plane: l, Events: opts.Events, Log: opts.Log, Registry: registry})
+	svc, err := openService(ctx, fleet.HostOptions{Dir: s.dir, Config: opts.Config, Plane: l, Events: opts.Events, Log: opts.Log, Registry: registry})
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil // asked to stop while starting

@@ -5,13 +5,16 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/output"
 	"github.com/idlewheel/idlewheel/internal/retry"
@@ -60,13 +63,26 @@ type Agent struct {
 	running sync.WaitGroup
 }
 
+// HostOptions are what the consumer of a host's session changes needs: an Agent,
+// or the daemon's own slice engine where there is no fleet.
+type HostOptions struct {
+	// Dir is the state folder.
+	Dir    string
+	Config *config.Config
+	Plane  session.Plane
+	// Events takes one JSON object a line. It may be nil.
+	Events   io.Writer
+	Log      *slog.Logger
+	Registry prometheus.Registerer // may be nil
+}
+
 // OpenAgent starts an Agent, whether or not NATS can be reached. When it
 // returns, the Plane has the timer values that the fleet last gave.
-func OpenAgent(ctx context.Context, opts control.Options) (*Agent, error) {
+func OpenAgent(ctx context.Context, opts HostOptions) (*Agent, error) {
 	return openAgent(ctx, opts, currentBoot())
 }
 
-func openAgent(ctx context.Context, opts control.Options, in boot) (_ *Agent, err error) {
+func openAgent(ctx context.Context, opts HostOptions, in boot) (_ *Agent, err error) {
 	a := &Agent{plane: opts.Plane}
 	if a.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
 		return nil, err

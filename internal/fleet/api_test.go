@@ -20,6 +20,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
 const registered = `"accesses":{"3GPP_ACCESS":{"allowedNssai":[{"sst":1,"sd":"00000a"}],"cmState":"IDLE"}}`
@@ -65,9 +66,9 @@ func TestAnyCoordinatorTakesAnyRequest(t *testing.T) {
 	c1.send(0, http.MethodPost, "/v1/ues", `{"ues":[%s]}`, strings.Join(entries, ","))
 
 	var listed []sbi.SUPI
-	for page, first := (api.UEPage{}), true; first || page.Next != 0; first = false {
+	for page, first := (engine.UEPage{}), true; first || page.Next != 0; first = false {
 		path := fmt.Sprintf("/v1/ues?limit=7&cursor=%d", page.Next)
-		page = api.UEPage{}
+		page = engine.UEPage{}
 		must(t, c2.request(http.MethodGet, path, nil, &page))
 		for _, ue := range page.UEs {
 			listed = append(listed, ue.SUPI)

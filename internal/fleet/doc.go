@@ -1,7 +1,7 @@
 // Package fleet runs the slice timers of many UPF hosts on NATS JetStream.
 //
 // An Agent on each host publishes its sessions' changes, split by the hash of
-// the SUPI into partitions. A Coordinator runs one control.Service for each
+// the SUPI into partitions. A Coordinator runs one engine.Engine for each
 // partition that it owns, and shows it all hosts as if they were one.
 //
 // Two rules make that safe, and neither depends on a timeout or a shared clock:

@@ -10,10 +10,10 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
 const (
@@ -53,7 +53,7 @@ type sessionEnd struct {
 // description is a partition's state in brief.
 type description struct {
 	Owner    string
-	Stats    api.SliceStats
+	Stats    engine.SliceStats
 	Sessions map[hostID]int
 	Consumed uint64
 	Lag      time.Duration
@@ -63,7 +63,7 @@ const (
 	putUE         method[ofUE[slice.UE], slice.UEStatus]    = "putUE"
 	getUE         method[sbi.SUPI, slice.UEStatus]          = "getUE"
 	deleteUE      method[sbi.SUPI, none]                    = "deleteUE"
-	listUEs       method[api.UEQuery, api.UEPage]           = "listUEs"
+	listUEs       method[engine.UEQuery, engine.UEPage]     = "listUEs"
 	syncUEs       method[slice.Batch, none]                 = "syncUEs"
 	putSession    method[ofUE[slice.NumberedSession], none] = "putSession"
 	deleteSession method[ofUE[sessionEnd], none]            = "deleteSession"

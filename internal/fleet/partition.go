@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
@@ -47,7 +47,7 @@ type partition struct {
 	resign context.CancelCauseFunc
 
 	journal *journal
-	engine  *control.Engine
+	engine  *engine.Engine
 	timers  *timerList
 	workers sync.WaitGroup
 	news    chan struct{} // of the roll call, the registry or consumed
@@ -78,7 +78,7 @@ func openPartition(ctx context.Context, s *shared, number int, conf *config.Conf
 	if err := p.load(); err != nil {
 		return nil, err
 	}
-	p.engine, err = control.New(p.ctx, control.Parts{
+	p.engine, err = engine.New(p.ctx, engine.Parts{
 		Journal: p.journal, Plane: plane{p}, Config: p.share(conf), Releaser: fencedReleaser{p}, Log: s.link.log.With("partition", number),
 		NoSessionEvents: true, NoSliceEvents: number != leadPartition, Held: true,
 	})

@@ -18,7 +18,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/lab/relay"
@@ -108,7 +107,7 @@ func (r *rig) newHost(name string) *testHost {
 func (h *testHost) start() {
 	h.ForgetTimers()
 	var err error
-	opts := control.Options{Dir: h.conf.StateDir, Config: h.conf, Plane: h.Table, Log: h.log, Registry: prometheus.NewRegistry()}
+	opts := HostOptions{Dir: h.conf.StateDir, Config: h.conf, Plane: h.Table, Log: h.log, Registry: prometheus.NewRegistry()}
 	h.agent, err = openAgent(h.Context(), opts, h.boot)
 	must(h, err)
 	h.flush()

@@ -8,16 +8,16 @@ import (
 	"sync"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
 // describeTimeout is how long a status waits for a partition's owner.
 const describeTimeout = 2 * time.Second
 
-// router is the api.Slices of a whole fleet: it passes each call to the owners
+// router is the engine.Slices of a whole fleet: it passes each call to the owners
 // of the partitions that it concerns.
 type router struct{ *shared }
 
@@ -82,8 +82,8 @@ func (r router) Revoke(ctx context.Context, rev slice.Revocation) error {
 }
 
 // UEs goes through the partitions in turn. The cursor's upper half is the partition.
-func (r router) UEs(ctx context.Context, q api.UEQuery) (api.UEPage, error) {
-	all, limit := api.UEPage{UEs: []slice.UEStatus{}}, q.Limit
+func (r router) UEs(ctx context.Context, q engine.UEQuery) (engine.UEPage, error) {
+	all, limit := engine.UEPage{UEs: []slice.UEStatus{}}, q.Limit
 	for p := q.Cursor >> 32; p < uint64(r.layout.partitions()); p++ {
 		if len(all.UEs) == limit {
 			all.Next = p << 32
@@ -92,7 +92,7 @@ func (r router) UEs(ctx context.Context, q api.UEQuery) (api.UEPage, error) {
 		q.Cursor, q.Limit = uint64(uint32(q.Cursor)), limit-len(all.UEs)
 		page, err := listUEs.call(ctx, r.link, int(p), q)
 		if err != nil {
-			return api.UEPage{}, err
+			return engine.UEPage{}, err
 		}
 		if all.UEs, q.Cursor = append(all.UEs, page.UEs...), 0; page.Next != 0 {
 			all.Next = p<<32 | page.Next
@@ -217,7 +217,7 @@ func (r router) DeleteSlice(ctx context.Context, id sbi.SNSSAI, source slice.Sou
 }
 
 // Stats leaves out partitions that have no owner, which the fleet's status shows.
-func (r router) Stats(ctx context.Context) (api.SliceStats, error) {
+func (r router) Stats(ctx context.Context) (engine.SliceStats, error) {
 	return sumStats(r.describeAll(ctx)), nil
 }
 
@@ -229,8 +229,8 @@ func (r router) describeAll(ctx context.Context) []description {
 	return all
 }
 
-func sumStats(all []description) api.SliceStats {
-	sum := api.SliceStats{Decisions: map[event.Type]uint64{}}
+func sumStats(all []description) engine.SliceStats {
+	sum := engine.SliceStats{Decisions: map[event.Type]uint64{}}
 	for _, d := range all {
 		sum.UEs += d.Stats.UEs
 		sum.Held += d.Stats.Held

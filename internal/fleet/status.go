@@ -10,9 +10,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/idlewheel/idlewheel/internal/api"
-	"github.com/idlewheel/idlewheel/internal/control"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
 // Mount adds the routes of slices, UEs, revocations, events and hosts.
@@ -111,7 +111,7 @@ func (c *Coordinator) register(registry prometheus.Registerer) {
 		return
 	}
 	c.link.register(registry)
-	registry.MustRegister(control.NewCollector(ownShare{router{&c.shared}, c}))
+	registry.MustRegister(engine.NewCollector(ownShare{router{&c.shared}, c}))
 	gauge(registry, "fleet_partitions", "The fleet's partitions.", func() float64 { return float64(len(c.seats)) })
 	gauge(registry, "fleet_partitions_owned", "Partitions that this coordinator owns.", func() float64 { return float64(len(c.held())) })
 	gauge(registry, "fleet_hosts_behind", "Hosts that are silent or lagging, for which deregistrations wait.", func() (n float64) {
@@ -136,7 +136,7 @@ type ownShare struct {
 	coordinator *Coordinator
 }
 
-func (s ownShare) Stats(ctx context.Context) (api.SliceStats, error) {
+func (s ownShare) Stats(ctx context.Context) (engine.SliceStats, error) {
 	var all []description
 	for _, p := range s.coordinator.held() {
 		if d, err := p.describe(ctx, none{}); err == nil {

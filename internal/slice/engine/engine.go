@@ -1,4 +1,6 @@
-package control
+// Package engine runs the slice timers: it feeds a slice.Machine with requests,
+// N4 changes and the time, makes its decisions durable, and then acts on them.
+package engine
 
 import (
 	"cmp"
@@ -58,7 +60,7 @@ type Parts struct {
 
 // An Engine is the goroutine that owns a slice.Machine. It works in turns: it
 // runs the calls that are waiting and the timers that are due, commits all that
-// they did at once, and only then acts and answers. It implements api.Slices,
+// they did at once, and only then acts and answers. It implements Slices,
 // and is safe for concurrent use.
 type Engine struct {
 	calls   chan *call
@@ -99,11 +101,14 @@ const (
 
 var errStopped = slice.Errorf(slice.Unavailable, "the slice timers have stopped: try again shortly")
 
+// Load reads the Journal and writes nothing. Call Start next.
+func Load(parts Parts) (*Engine, error) { return load(parts, systemClock()) }
+
 // New loads the Journal and starts an Engine. The context bounds only that.
 func New(ctx context.Context, parts Parts) (*Engine, error) {
-	e, err := load(parts, systemClock())
+	e, err := Load(parts)
 	if err == nil {
-		err = e.start(ctx)
+		err = e.Start(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -111,9 +116,9 @@ func New(ctx context.Context, parts Parts) (*Engine, error) {
 	return e, nil
 }
 
-// start gives the Plane the stored timer values, takes up the pending releases,
+// Start gives the Plane the stored timer values, takes up the pending releases,
 // and starts the goroutine.
-func (e *Engine) start(ctx context.Context) error {
+func (e *Engine) Start(ctx context.Context) error {
 	e.ctx = ctx
 	e.act()
 	if len(e.unsentTimers) > 0 {

@@ -1,6 +1,7 @@
-package control
+package daemon
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,24 +19,27 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/fleet"
+	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
-// served is a Service on a real store, behind the real server.
+// served is a Local on a real store, behind the real server.
 type served struct {
 	*api.Client
 	t   *testing.T
 	dir string
 }
 
-func serve(t *testing.T, host *fakeHost) served {
+func serveLocal(t *testing.T, host session.Plane) served {
 	t.Helper()
 	conf, log, registry := config.Default(), slog.New(slog.DiscardHandler), prometheus.NewPedanticRegistry()
 	conf.StateDir = t.TempDir()
-	service, err := Open(t.Context(), Options{Dir: conf.StateDir, Config: conf, Plane: host, Log: log, Registry: registry})
+	service, err := OpenLocal(t.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Plane: host, Log: log, Registry: registry})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -85,7 +89,7 @@ func (s served) text(path string) string {
 func repeat(n int, item string) string { return strings.TrimSuffix(strings.Repeat(item+",", n), ",") }
 
 func TestRefusedRequestsSayWhyAndChangeNothing(t *testing.T) {
-	s := serve(t, newFakeHost())
+	s := serveLocal(t, fleettest.NewTable())
 	s.must(`PUT /v1/slices/1 {"onDemand":true}`, nil)
 	s.must(`PUT /v1/ues/a {"accesses":{"3GPP_ACCESS":{"allowedNssai":[{"sst":1}]}}}`, nil)
 	state := func() string {
@@ -139,7 +143,7 @@ func TestRefusedRequestsSayWhyAndChangeNothing(t *testing.T) {
 }
 
 func TestListingsArePaged(t *testing.T) {
-	s := serve(t, newFakeHost())
+	s := serveLocal(t, fleettest.NewTable())
 	var batch slice.Batch
 	for i := range 25 {
 		id := sbi.NewSNSSAI(uint8(i%5), uint32(i/5))
@@ -153,7 +157,7 @@ func TestListingsArePaged(t *testing.T) {
 	}
 	ues, slices := map[sbi.SUPI]int{}, map[sbi.SNSSAI]int{}
 	for path := "/v1/ues?snssai=1&limit=5"; path != ""; {
-		var page api.UEPage
+		var page engine.UEPage
 		s.must("GET "+path, &page)
 		for _, ue := range page.UEs {
 			ues[ue.SUPI] += len(page.UEs)
@@ -177,10 +181,19 @@ func TestListingsArePaged(t *testing.T) {
 	}
 }
 
+// oneSession answers every query with the same session.
+type oneSession struct {
+	session.Plane
+	info session.Info
+}
+
+func (o oneSession) Sessions(context.Context, session.Query) (session.Page, error) {
+	return session.Page{Sessions: []session.Info{o.info}}, nil
+}
+
 func TestReadOfAUEHasTheTimeLeftOnN4(t *testing.T) {
-	host := newFakeHost()
-	host.sessions = []session.Info{{Identity: session.Identity{Ref: 1, SUPI: "a", SNSSAI: one}, Timer: time.Minute, Idle: 15 * time.Second}}
-	s := serve(t, host)
+	id := session.Identity{Ref: 1, SUPI: "a", SNSSAI: sbi.NewSNSSAI(1, sbi.NoSD)}
+	s := serveLocal(t, oneSession{fleettest.NewTable(), session.Info{Identity: id, Timer: time.Minute, Idle: 15 * time.Second}})
 	s.must(`PUT /v1/ues/a {}`, nil)
 	if got := s.text("/v1/ues/a"); !strings.Contains(got, `"remaining":45}`) {
 		t.Errorf("got %s", got)
@@ -188,7 +201,7 @@ func TestReadOfAUEHasTheTimeLeftOnN4(t *testing.T) {
 }
 
 func TestMetricsAndOpenAPIDescribeTheSlices(t *testing.T) {
-	s := serve(t, newFakeHost())
+	s := serveLocal(t, fleettest.NewTable())
 	s.must(`PUT /v1/slices/1-00000A {"onDemand":true,"deregInactTimer":600}`, nil)
 	s.must(`PUT /v1/ues/a {"accesses":{"3GPP_ACCESS":{"allowedNssai":[{"sst":1,"sd":"00000a"},{"sst":2}]}}}`, nil)
 	s.must(`POST /v1/revocations {"notifType":"SLICE_REVOCATION","supi":"a","snssai":{"sst":2},"laterField":1}`, nil)
@@ -216,7 +229,7 @@ func TestManualsCurlCallsGiveWhatItShows(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := serve(t, newFakeHost())
+	s := serveLocal(t, fleettest.NewTable())
 	squeeze := func(text string) string { return strings.Join(strings.Fields(text), "") }
 	command := regexp.MustCompile(`(?s)^((?:[^'\n]|'[^']*')*)\n(.*)`) // up to a line break outside quotes
 	var definition string

@@ -1,17 +1,16 @@
-package control
+package engine
 
 import (
 	"context"
 	"maps"
 	"math"
 
-	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
 )
 
-var _ api.Slices = (*Engine)(nil)
+var _ Slices = (*Engine)(nil)
 
 // change runs a write, with the lookups that it calls for.
 func (e *Engine) change(ctx context.Context, fn func(*slice.Machine) error) error {
@@ -23,7 +22,7 @@ func (e *Engine) change(ctx context.Context, fn func(*slice.Machine) error) erro
 	})
 }
 
-// PutSlice implements api.Slices.
+// PutSlice implements Slices.
 func (e *Engine) PutSlice(ctx context.Context, id sbi.SNSSAI, s slice.Settings) (status slice.Status, err error) {
 	err = e.change(ctx, func(m *slice.Machine) error {
 		err := m.PutSlice(id, s)
@@ -33,12 +32,12 @@ func (e *Engine) PutSlice(ctx context.Context, id sbi.SNSSAI, s slice.Settings) 
 	return status, err
 }
 
-// DeleteSlice implements api.Slices.
+// DeleteSlice implements Slices.
 func (e *Engine) DeleteSlice(ctx context.Context, id sbi.SNSSAI, source slice.Source) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.DeleteSlice(id, source) })
 }
 
-// Slices implements api.Slices.
+// Slices implements Slices.
 func (e *Engine) Slices(ctx context.Context) (list []slice.Status, err error) {
 	err = e.do(ctx, read, func() error {
 		list = e.machine.Slices()
@@ -47,7 +46,7 @@ func (e *Engine) Slices(ctx context.Context) (list []slice.Status, err error) {
 	return list, err
 }
 
-// PutUE implements api.Slices.
+// PutUE implements Slices.
 func (e *Engine) PutUE(ctx context.Context, supi sbi.SUPI, ue slice.UE) (status slice.UEStatus, err error) {
 	err = e.do(ctx, write, func() (err error) {
 		if err = e.machine.PutUE(supi, &ue); err == nil {
@@ -61,12 +60,12 @@ func (e *Engine) PutUE(ctx context.Context, supi sbi.SUPI, ue slice.UE) (status 
 	return status, err
 }
 
-// DeleteUE implements api.Slices.
+// DeleteUE implements Slices.
 func (e *Engine) DeleteUE(ctx context.Context, supi sbi.SUPI) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.DeleteUE(supi) })
 }
 
-// UE implements api.Slices. It alone gives the time left on inactivity timers.
+// UE implements Slices. It alone gives the time left on inactivity timers.
 func (e *Engine) UE(ctx context.Context, supi sbi.SUPI) (status slice.UEStatus, err error) {
 	err = e.do(ctx, read, func() (err error) {
 		status, err = e.machine.UE(supi)
@@ -87,45 +86,45 @@ func (e *Engine) UE(ctx context.Context, supi sbi.SUPI) (status slice.UEStatus, 
 	return status, err
 }
 
-// UEs implements api.Slices.
-func (e *Engine) UEs(ctx context.Context, q api.UEQuery) (page api.UEPage, err error) {
+// UEs implements Slices.
+func (e *Engine) UEs(ctx context.Context, q UEQuery) (page UEPage, err error) {
 	err = e.do(ctx, read, func() error {
 		list, next := e.machine.UEs(q.SNSSAI, slice.Cursor(min(q.Cursor, math.MaxUint32)), q.Limit)
-		page = api.UEPage{UEs: list, Next: uint64(next)}
+		page = UEPage{UEs: list, Next: uint64(next)}
 		return nil
 	})
 	return page, err
 }
 
-// Sync implements api.Slices.
+// Sync implements Slices.
 func (e *Engine) Sync(ctx context.Context, b slice.Batch) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.Sync(&b) })
 }
 
-// PutSession implements api.Slices.
+// PutSession implements Slices.
 func (e *Engine) PutSession(ctx context.Context, supi sbi.SUPI, id sbi.PDUSessionID, s slice.Session) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.PutSession(supi, id, &s) })
 }
 
-// DeleteSession implements api.Slices.
+// DeleteSession implements Slices.
 func (e *Engine) DeleteSession(ctx context.Context, supi sbi.SUPI, id sbi.PDUSessionID, cause sbi.Cause) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.DeleteSession(supi, id, cause) })
 }
 
-// Revoke implements api.Slices.
+// Revoke implements Slices.
 func (e *Engine) Revoke(ctx context.Context, r slice.Revocation) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.Revoke(r) })
 }
 
-// Authorize implements api.Slices.
+// Authorize implements Slices.
 func (e *Engine) Authorize(ctx context.Context, supi sbi.SUPI, id sbi.SNSSAI) error {
 	return e.change(ctx, func(m *slice.Machine) error { return m.Authorize(supi, id) })
 }
 
-// Stats implements api.Slices.
-func (e *Engine) Stats(ctx context.Context) (stats api.SliceStats, err error) {
+// Stats implements Slices.
+func (e *Engine) Stats(ctx context.Context) (stats SliceStats, err error) {
 	err = e.do(ctx, read, func() error {
-		stats = api.SliceStats{
+		stats = SliceStats{
 			Stats: e.machine.Stats(), Scanning: e.meta.Scanning,
 			DiskFull: e.full, EventsDropped: e.dropped, Decisions: maps.Clone(e.decisions), SwappedSD: e.swappedSD,
 		}

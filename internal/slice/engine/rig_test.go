@@ -1,4 +1,4 @@
-package control
+package engine
 
 import (
 	"context"
@@ -186,7 +186,7 @@ func (r *rig) start() {
 	r.h.timers, r.h.jobs = map[sbi.SNSSAI]time.Duration{}, nil
 	e, err := load(r.parts, r.clock())
 	r.must(err)
-	r.must(e.start(r.t.Context()))
+	r.must(e.Start(r.t.Context()))
 	r.Engine = e
 	synctest.Wait()
 }

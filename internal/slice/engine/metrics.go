@@ -1,12 +1,10 @@
-package control
+package engine
 
 import (
 	"context"
 	"errors"
 
 	"github.com/prometheus/client_golang/prometheus"
-
-	"github.com/idlewheel/idlewheel/internal/api"
 )
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
@@ -30,10 +28,10 @@ var (
 	revocationsDesc = describe("slice_revocations", "UEs for which the slice is revoked.", "snssai")
 )
 
-type collector struct{ timers api.Slices }
+type collector struct{ timers Slices }
 
 // NewCollector returns the slice timers' metrics, which it reads at each scrape.
-func NewCollector(timers api.Slices) prometheus.Collector { return collector{timers} }
+func NewCollector(timers Slices) prometheus.Collector { return collector{timers} }
 
 func (collector) Describe(descs chan<- *prometheus.Desc) {
 	for _, d := range []*prometheus.Desc{

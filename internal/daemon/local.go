@@ -1,46 +1,29 @@
-// Package control runs the slice timers: it feeds a slice.Machine with requests,
-// N4 changes and the time, makes its decisions durable, and then acts on them.
-package control
+package daemon
 
 import (
 	"context"
 	"errors"
-	"io"
-	"log/slog"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/output"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
-	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
-// Options are what a Service needs.
-type Options struct {
-	// Dir is the state folder.
-	Dir    string
-	Config *config.Config
-	Plane  session.Plane
-	// Events takes one JSON object a line. It may be nil.
-	Events   io.Writer
-	Log      *slog.Logger
-	Registry prometheus.Registerer // may be nil
-}
-
-// Service is an Engine on one host, with its store and its outputs.
-type Service struct {
-	*Engine
+// Local is the slice engine on one host, with its store and its outputs.
+type Local struct {
+	*engine.Engine
 	store    *store.Store
 	outputs  *output.Outputs
 	releaser *nsmf.Releaser
 }
 
-// Open starts a Service. When it returns, the Plane has all stored timer values.
-func Open(ctx context.Context, opts Options) (_ *Service, err error) {
-	s := new(Service)
+// OpenLocal starts a Local. When it returns, the Plane has all stored timer values.
+func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error) {
+	s := new(Local)
 	if s.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
 		return nil, err
 	}
@@ -53,7 +36,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 		return nil, err
 	}
 	// Nothing is written before the state has been read, and found good.
-	e, err := load(Parts{Journal: s.store, Plane: opts.Plane, Config: opts.Config, Releaser: s.releaser, Log: opts.Log}, systemClock())
+	e, err := engine.Load(engine.Parts{Journal: s.store, Plane: opts.Plane, Config: opts.Config, Releaser: s.releaser, Log: opts.Log})
 	if err != nil {
 		return nil, err
 	}
@@ -63,11 +46,11 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := e.start(ctx); err != nil {
+	if err := e.Start(ctx); err != nil {
 		return nil, err
 	}
 	if s.Engine = e; opts.Registry != nil {
-		err = opts.Registry.Register(NewCollector(e))
+		err = opts.Registry.Register(engine.NewCollector(e))
 	}
 	if err != nil {
 		return nil, err
@@ -76,13 +59,13 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 }
 
 // Mount adds the routes of slices, UEs, revocations and events.
-func (s *Service) Mount(server *api.Server) {
+func (s *Local) Mount(server *api.Server) {
 	server.MountSlices(s.Engine)
 	api.MountEvents(server, s.store)
 }
 
 // Reload applies a new configuration. On an error the old one stays.
-func (s *Service) Reload(conf *config.Config) error {
+func (s *Local) Reload(conf *config.Config) error {
 	if err := s.outputs.Reload(conf.Webhooks); err != nil {
 		return err
 	}
@@ -90,7 +73,7 @@ func (s *Service) Reload(conf *config.Config) error {
 }
 
 // Close stops the service. What is pending stays in the store.
-func (s *Service) Close() (err error) {
+func (s *Local) Close() (err error) {
 	if s.releaser != nil {
 		s.releaser.Close()
 	}
