@@ -87,7 +87,7 @@ func (c *fleetCoordinator) await(done func(api.Status) bool) {
 func runFleetHost(b *testing.B, url string, ues, batch int, release bool) {
 	conf := fleetConfig(b, url)
 	conf.Slices = slice.Config{}
-	agent, err := fleet.OpenAgent(b.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Plane: fleettest.NewTable(), Log: fleetLog})
+	agent, err := fleet.OpenAgent(b.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Service: fleettest.NewTable(), Log: fleetLog})
 	fleetMust(b, err)
 	server, client := api.NewServer(api.Options{Config: conf}), api.NewClient(conf.StateDir)
 	agent.Mount(server)

@@ -148,12 +148,12 @@ func BenchmarkSlices(b *testing.B) {
 	})
 }
 
-// slicePlane is a session loop that has no sessions.
-type slicePlane struct{ session.Plane }
+// sliceService is a session loop that has no sessions.
+type sliceService struct{ session.Service }
 
-func (slicePlane) Epoch() session.Epoch                    { return 1 }
-func (slicePlane) Barrier(context.Context) (uint64, error) { return 0, nil }
-func (slicePlane) Sessions(context.Context, session.Query) (session.Page, error) {
+func (sliceService) Epoch() session.Epoch                    { return 1 }
+func (sliceService) Barrier(context.Context) (uint64, error) { return 0, nil }
+func (sliceService) Sessions(context.Context, session.Query) (session.Page, error) {
 	return session.Page{}, nil
 }
 
@@ -175,7 +175,7 @@ func BenchmarkSliceClosing(b *testing.B) {
 		db, err := store.Open(b.TempDir(), store.Options{Retention: conf.Events, Log: log})
 		check(err)
 		defer db.Close()
-		timers, err := engine.New(ctx, engine.Parts{Journal: db, Plane: slicePlane{}, Config: conf, Log: log})
+		timers, err := engine.New(ctx, engine.Parts{Journal: db, Service: sliceService{}, Config: conf, Log: log})
 		check(err)
 		defer timers.Close()
 

@@ -72,10 +72,10 @@ func TestEachCommentedExampleIsValid(t *testing.T) {
 	}
 }
 
-// quietPlane is a host with one table, one SMF and no session.
-type quietPlane struct{ session.Plane }
+// quietService is a host with one table, one SMF and no session.
+type quietService struct{ session.Service }
 
-func (quietPlane) Stats(context.Context) (session.Stats, error) {
+func (quietService) Stats(context.Context) (session.Stats, error) {
 	return session.Stats{Tables: []session.TableUse{{Name: "sessions"}}, SMFs: []session.SMFStats{{SMF: netip.IPv6Loopback()}}}, nil
 }
 
@@ -88,8 +88,8 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 	conf.NATS = config.NATS{URL: fleettest.StartCluster(t, 1).URL(), Partitions: 1}
 	log := slog.New(slog.DiscardHandler)
 	host := func(registry prometheus.Registerer) fleet.HostOptions {
-		api.RegisterHostMetrics(registry, quietPlane{}, func() (api.PacketCounts, error) { return api.PacketCounts{}, nil })
-		return fleet.HostOptions{Dir: t.TempDir(), Config: conf, Plane: fleettest.NewTable(), Events: io.Discard, Log: log, Registry: registry}
+		api.RegisterHostMetrics(registry, quietService{}, func() (api.PacketCounts, error) { return api.PacketCounts{}, nil })
+		return fleet.HostOptions{Dir: t.TempDir(), Config: conf, Service: fleettest.NewTable(), Events: io.Discard, Log: log, Registry: registry}
 	}
 
 	byName := make(map[string]*dto.MetricFamily)

@@ -79,7 +79,7 @@ func (p *pool[T]) unlist(id uint32) {
 }
 
 // claim counts a stored session as a user of id, and reports whether id holds
-// a sound value. Once all have claimed, call settle.
+// a sound value. Once all have claimed, call finishClaims.
 func (p *pool[T]) claim(id uint32) bool {
 	if id == 0 {
 		return true
@@ -95,7 +95,7 @@ func (p *pool[T]) claim(id uint32) bool {
 	return e.sum == arena.Sum(1, arena.Bytes(&e.value))
 }
 
-func (p *pool[T]) settle() {
+func (p *pool[T]) finishClaims() {
 	for id := len(p.users) - 1; id > 0; id-- {
 		if p.users[id] == 0 {
 			p.free = append(p.free, uint32(id))

@@ -42,9 +42,9 @@ func (t *table) restore() error {
 			t.freeBlocks = append(t.freeBlocks, uint32(b))
 		}
 	}
-	t.groups.settle()
-	t.addrs.settle()
-	t.names.settle()
+	t.groups.finishClaims()
+	t.addrs.finishClaims()
+	t.names.finishClaims()
 	return nil
 }
 

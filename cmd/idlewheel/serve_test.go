@@ -29,21 +29,21 @@ func init() {
 	scriptCommands["await"] = await
 }
 
-// listPlane answers from a list, so that scripts can show the commands states
+// listService answers from a list, so that scripts can show the commands states
 // that a kernel would take long to reach.
-type listPlane struct {
-	session.Plane
+type listService struct {
+	session.Service
 	count int
 	at    func(i int) session.Info
 	stats session.Stats
 }
 
-func (*listPlane) Epoch() session.Epoch                                   { return 1 }
-func (*listPlane) Barrier(context.Context) (uint64, error)                { return 0, nil }
-func (*listPlane) SetTimers(context.Context, ...session.TimerValue) error { return nil }
-func (p *listPlane) Stats(context.Context) (session.Stats, error)         { return p.stats, nil }
+func (*listService) Epoch() session.Epoch                                   { return 1 }
+func (*listService) Barrier(context.Context) (uint64, error)                { return 0, nil }
+func (*listService) SetTimers(context.Context, ...session.TimerValue) error { return nil }
+func (p *listService) Stats(context.Context) (session.Stats, error)         { return p.stats, nil }
 
-func (p *listPlane) Sessions(_ context.Context, q session.Query) (session.Page, error) {
+func (p *listService) Sessions(_ context.Context, q session.Query) (session.Page, error) {
 	var page session.Page
 	end := min(int(q.From)+cmp.Or(q.Limit, session.MaxPage), p.count)
 	for i := int(q.From); i < end; i++ {
@@ -77,8 +77,8 @@ func sampleSession(i int) session.Info {
 	}
 }
 
-// troubledPlane has something to say of each kind.
-func troubledPlane() *listPlane {
+// troubledService has something to say of each kind.
+func troubledService() *listService {
 	sessions := []session.Info{sampleSession(0), sampleSession(1), sampleSession(2), sampleSession(3)}
 	sessions[2].State, sessions[2].Unwatched = session.StateUnwatched, session.XDP
 	sessions[3].State, sessions[3].Timer, sessions[3].TimerSource = session.StateNoTimer, 0, ""
@@ -90,7 +90,7 @@ func troubledPlane() *listPlane {
 		SMFs: []session.SMFStats{{SMF: sampleSMF, Sent: 3, Refused: 3, LastCause: 77}},
 	}
 	stats.Unwatched[session.XDP] = 1
-	return &listPlane{count: len(sessions), at: func(i int) session.Info { return sessions[i] }, stats: stats}
+	return &listService{count: len(sessions), at: func(i int) session.Info { return sessions[i] }, stats: stats}
 }
 
 // logEvents adds events, one JSON object a line, to the log in dir.
@@ -111,18 +111,18 @@ func logEvents(dir, events string) error {
 	return log.Commit(context.Background(), &batch)
 }
 
-// servePlane serves the real API and slice timers in dir, over a plane.
-func servePlane(dir string, conf *config.Config, plane session.Plane, packets api.PacketCounts) (stop func(), err error) {
+// serveOver serves the real API and slice timers in dir, over a service.
+func serveOver(dir string, conf *config.Config, service session.Service, packets api.PacketCounts) (stop func(), err error) {
 	conf.StateDir = dir
-	service, err := daemon.OpenLocal(context.Background(), fleet.HostOptions{Dir: dir, Config: conf, Plane: plane, Log: slog.New(slog.DiscardHandler)})
+	local, err := daemon.OpenLocal(context.Background(), fleet.HostOptions{Dir: dir, Config: conf, Service: service, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		return nil, err
 	}
 	server := api.NewServer(api.Options{Config: conf})
-	server.MountSessions(plane, func() (api.PacketCounts, error) { return packets, nil })
-	service.Mount(server)
+	server.MountSessions(service, func() (api.PacketCounts, error) { return packets, nil })
+	local.Mount(server)
 	server.SetReady(true)
-	return func() { server.Close(); service.Close() }, server.Start()
+	return func() { server.Close(); local.Close() }, server.Start()
 }
 
 // stopServer holds each script's running server.
@@ -136,9 +136,9 @@ func serve(ts *testscript.TestScript, _ bool, args []string) {
 	*running = func() {}
 	ts.Check(os.MkdirAll(dir, 0o700))
 
-	conf, plane, packets := config.Default(), &listPlane{}, api.PacketCounts{}
+	conf, service, packets := config.Default(), &listService{}, api.PacketCounts{}
 	if args[0] == "troubled" {
-		plane, packets = troubledPlane(), api.PacketCounts{GPDUs: 1234567, Tapped: 12345}
+		service, packets = troubledService(), api.PacketCounts{GPDUs: 1234567, Tapped: 12345}
 	}
 	for _, file := range args[1:] {
 		var err error
@@ -149,7 +149,7 @@ func serve(ts *testscript.TestScript, _ bool, args []string) {
 		}
 		ts.Check(err)
 	}
-	stop, err := servePlane(dir, conf, plane, packets)
+	stop, err := serveOver(dir, conf, service, packets)
 	ts.Check(err)
 	*running = stop
 }

@@ -30,7 +30,7 @@ func TestALongListingIsNotHeldInMemory(t *testing.T) {
 	// Held whole, these rows would take over 25 MB.
 	const rows, limit = 80_000, 14 << 20
 	dir := t.TempDir()
-	stop, err := servePlane(dir, config.Default(), &listPlane{count: rows, at: sampleSession}, api.PacketCounts{})
+	stop, err := serveOver(dir, config.Default(), &listService{count: rows, at: sampleSession}, api.PacketCounts{})
 	if err != nil {
 		t.Fatal(err)
 	}

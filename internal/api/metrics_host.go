@@ -19,12 +19,12 @@ const (
 )
 
 // RegisterHostMetrics adds the metrics of a UPF's host.
-func RegisterHostMetrics(registry prometheus.Registerer, plane session.Plane, packets func() (PacketCounts, error)) {
-	registry.MustRegister(&hostMetrics{plane: plane, packets: packets, labelled: make(map[netip.Addr]bool)})
+func RegisterHostMetrics(registry prometheus.Registerer, service session.Service, packets func() (PacketCounts, error)) {
+	registry.MustRegister(&hostMetrics{service: service, packets: packets, labelled: make(map[netip.Addr]bool)})
 }
 
 type hostMetrics struct {
-	plane   session.Plane
+	service session.Service
 	packets func() (PacketCounts, error)
 
 	mu       sync.Mutex
@@ -45,7 +45,7 @@ func (h *hostMetrics) Collect(ch chan<- prometheus.Metric) {
 	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
 	defer cancel()
 	up := 0
-	if stats, err := h.plane.Stats(ctx); err == nil {
+	if stats, err := h.service.Stats(ctx); err == nil {
 		up = 1
 		out.sessions(&stats)
 		out.timers(&stats)

@@ -14,17 +14,17 @@ import (
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
-type statsPlane struct {
-	session.Plane
+type statsService struct {
+	session.Service
 	stats session.Stats
 	err   error
 }
 
-func (p *statsPlane) Stats(context.Context) (session.Stats, error) { return p.stats, p.err }
+func (p *statsService) Stats(context.Context) (session.Stats, error) { return p.stats, p.err }
 
-func hostRegistry(plane *statsPlane) *prometheus.Registry {
+func hostRegistry(service *statsService) *prometheus.Registry {
 	registry := prometheus.NewRegistry()
-	RegisterHostMetrics(registry, plane, func() (PacketCounts, error) { return PacketCounts{Lost: 5}, nil })
+	RegisterHostMetrics(registry, service, func() (PacketCounts, error) { return PacketCounts{Lost: 5}, nil })
 	return registry
 }
 
@@ -52,9 +52,9 @@ func samples(t *testing.T, registry *prometheus.Registry, name string) map[strin
 }
 
 func TestLatenessIsCumulative(t *testing.T) {
-	plane := &statsPlane{}
-	plane.stats.Lateness = session.Histogram{Sum: 61 * time.Second}
-	plane.stats.Lateness.Buckets[0], plane.stats.Lateness.Buckets[3], plane.stats.Lateness.Buckets[len(session.LatenessBounds)] = 4, 2, 1
+	service := &statsService{}
+	service.stats.Lateness = session.Histogram{Sum: 61 * time.Second}
+	service.stats.Lateness.Buckets[0], service.stats.Lateness.Buckets[3], service.stats.Lateness.Buckets[len(session.LatenessBounds)] = 4, 2, 1
 	const want = `
 # HELP idlewheel_timer_lateness_seconds How long after its deadline a timer was found to have run out.
 # TYPE idlewheel_timer_lateness_seconds histogram
@@ -70,18 +70,18 @@ idlewheel_timer_lateness_seconds_bucket{le="+Inf"} 7
 idlewheel_timer_lateness_seconds_sum 61
 idlewheel_timer_lateness_seconds_count 7
 `
-	if err := testutil.GatherAndCompare(hostRegistry(plane), strings.NewReader(want), "idlewheel_timer_lateness_seconds"); err != nil {
+	if err := testutil.GatherAndCompare(hostRegistry(service), strings.NewReader(want), "idlewheel_timer_lateness_seconds"); err != nil {
 		t.Error(err)
 	}
 }
 
 func TestSMFLabelsAreBoundedAndStable(t *testing.T) {
-	plane := &statsPlane{}
-	registry := hostRegistry(plane)
+	service := &statsService{}
+	registry := hostRegistry(service)
 	for i := range 200 {
 		// Each new SMF comes first in the list.
 		smf := session.SMFStats{SMF: netip.AddrFrom4([4]byte{192, 0, 2, byte(i)}), Sent: 1}
-		plane.stats.SMFs = append([]session.SMFStats{smf}, plane.stats.SMFs...)
+		service.stats.SMFs = append([]session.SMFStats{smf}, service.stats.SMFs...)
 		if i%50 == 0 {
 			samples(t, registry, "")
 		}
@@ -96,7 +96,7 @@ func TestSMFLabelsAreBoundedAndStable(t *testing.T) {
 }
 
 func TestAStuckLoopStillLeavesTheKernelsCounters(t *testing.T) {
-	registry := hostRegistry(&statsPlane{err: errors.New("stuck")})
+	registry := hostRegistry(&statsService{err: errors.New("stuck")})
 	if up, found := samples(t, registry, "idlewheel_loop_up")[""]; up != 0 || !found {
 		t.Errorf("loop_up is %v, found %v", up, found)
 	}

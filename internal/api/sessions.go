@@ -67,9 +67,9 @@ func (r *sessionsRequest) query() (session.Query, error) {
 }
 
 // MountSessions serves /v1/sessions and the host's part of /v1/status.
-func (s *Server) MountSessions(plane session.Plane, packets func() (PacketCounts, error)) {
+func (s *Server) MountSessions(service session.Service, packets func() (PacketCounts, error)) {
 	s.OnStatus(func(ctx context.Context, status *Status) error {
-		stats, err := plane.Stats(ctx)
+		stats, err := service.Stats(ctx)
 		if err != nil {
 			return err
 		}
@@ -91,7 +91,7 @@ func (s *Server) MountSessions(plane session.Plane, packets func() (PacketCounts
 		if err != nil {
 			return nil, huma.Error422UnprocessableEntity("validation failed", err)
 		}
-		page, err := plane.Sessions(ctx, q)
+		page, err := service.Sessions(ctx, q)
 		if err != nil {
 			return nil, huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
 		}

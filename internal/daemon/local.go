@@ -21,7 +21,7 @@ type Local struct {
 	releaser *nsmf.Releaser
 }
 
-// OpenLocal starts a Local. When it returns, the Plane has all stored timer values.
+// OpenLocal starts a Local. When it returns, the Service has all stored timer values.
 func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error) {
 	s := new(Local)
 	if s.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
@@ -36,7 +36,7 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 		return nil, err
 	}
 	// Nothing is written before the state has been read, and found good.
-	e, err := engine.Load(engine.Parts{Journal: s.store, Plane: opts.Plane, Config: opts.Config, Releaser: s.releaser, Log: opts.Log})
+	e, err := engine.Load(engine.Parts{Journal: s.store, Service: opts.Service, Config: opts.Config, Releaser: s.releaser, Log: opts.Log})
 	if err != nil {
 		return nil, err
 	}

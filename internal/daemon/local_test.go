@@ -35,11 +35,11 @@ type served struct {
 	dir string
 }
 
-func serveLocal(t *testing.T, host session.Plane) served {
+func serveLocal(t *testing.T, host session.Service) served {
 	t.Helper()
 	conf, log, registry := config.Default(), slog.New(slog.DiscardHandler), prometheus.NewPedanticRegistry()
 	conf.StateDir = t.TempDir()
-	service, err := OpenLocal(t.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Plane: host, Log: log, Registry: registry})
+	service, err := OpenLocal(t.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Service: host, Log: log, Registry: registry})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -183,7 +183,7 @@ func TestListingsArePaged(t *testing.T) {
 
 // oneSession answers every query with the same session.
 type oneSession struct {
-	session.Plane
+	session.Service
 	info session.Info
 }
 

@@ -194,9 +194,9 @@ func (l *loop) deliver(ctx context.Context, consume func(context.Context, []sess
 	}
 }
 
-// settle stops the timers and waits a moment for the changes so far to be
+// finish stops the timers and waits a moment for the changes so far to be
 // delivered. Any that are not stay in the session file for the next start.
-func (l *loop) settle() {
+func (l *loop) finish() {
 	l.running.Store(false)
 	for turns, deadline := l.turns.Load(), time.Now().Add(2*time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		if l.tap.Wake(); l.turns.Load() > turns+1 && !l.undelivered.Load() {

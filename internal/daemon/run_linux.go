@@ -34,15 +34,15 @@ type Options struct {
 	Ready, Alive func()
 }
 
-// service consumes the core's changes: the slice service, or a fleet's agent.
-type service interface {
+// consumer takes the core's changes: the host's own slice engine, or a fleet's agent.
+type consumer interface {
 	Consume(ctx context.Context, changes []session.Change) error
 	Mount(server *api.Server)
 	Reload(conf *config.Config) error
 	Close() error
 }
 
-func openService(ctx context.Context, opts fleet.HostOptions) (service, error) {
+func openConsumer(ctx context.Context, opts fleet.HostOptions) (consumer, error) {
 	if opts.Config.NATS.URL != "" {
 		return fleet.OpenAgent(ctx, opts)
 	}
@@ -107,7 +107,7 @@ func Run(ctx context.Context, opts Options) (err error) {
 	return serve(ctx, opts, &s, newLoop(&s, watcher, core), &started)
 }
 
-// serve starts the loop, the service and the API, and stops them in reverse.
+// serve starts the loop, the consumer and the API, and stops them in reverse.
 func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) (err error) {
 	closing := func(closer func() error) { err = errors.Join(err, closer()) }
 	background := func(work func(context.Context)) (stop func()) {
@@ -120,7 +120,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 
 	registry, packets := api.NewRegistry(), api.Packets(s.probe)
 	api.RegisterHostMetrics(registry, l, packets)
-	svc, err := openService(ctx, fleet.HostOptions{Dir: s.dir, Config: opts.Config, Plane: l, Events: opts.Events, Log: opts.Log, Registry: registry})
+	svc, err := openConsumer(ctx, fleet.HostOptions{Dir: s.dir, Config: opts.Config, Service: l, Events: opts.Events, Log: opts.Log, Registry: registry})
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil // asked to stop while starting
@@ -144,7 +144,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 	failed := make(chan error, 1)
 	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, svc.Consume) })()
 	l.running.Store(true)
-	defer l.settle()
+	defer l.finish()
 	server.SetReady(true)
 	if opts.Ready != nil {
 		opts.Ready()
@@ -153,7 +153,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 }
 
 // supervise applies reloads and feeds the watchdog until there is reason to stop.
-func supervise(ctx context.Context, opts Options, l *loop, svc service, failed <-chan error) error {
+func supervise(ctx context.Context, opts Options, l *loop, svc consumer, failed <-chan error) error {
 	pulse := time.NewTicker(time.Second)
 	defer pulse.Stop()
 	for turns := uint64(0); ; {

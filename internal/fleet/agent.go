@@ -45,7 +45,7 @@ type agentState struct {
 // host's own events, and keeps its changes until NATS has them.
 type Agent struct {
 	host    hostID
-	plane   session.Plane
+	service session.Service
 	store   *store.Store
 	outputs *output.Outputs
 	link    *link
@@ -67,9 +67,9 @@ type Agent struct {
 // or the daemon's own slice engine where there is no fleet.
 type HostOptions struct {
 	// Dir is the state folder.
-	Dir    string
-	Config *config.Config
-	Plane  session.Plane
+	Dir     string
+	Config  *config.Config
+	Service session.Service
 	// Events takes one JSON object a line. It may be nil.
 	Events   io.Writer
 	Log      *slog.Logger
@@ -77,13 +77,13 @@ type HostOptions struct {
 }
 
 // OpenAgent starts an Agent, whether or not NATS can be reached. When it
-// returns, the Plane has the timer values that the fleet last gave.
+// returns, the Service has the timer values that the fleet last gave.
 func OpenAgent(ctx context.Context, opts HostOptions) (*Agent, error) {
 	return openAgent(ctx, opts, currentBoot())
 }
 
 func openAgent(ctx context.Context, opts HostOptions, in boot) (_ *Agent, err error) {
-	a := &Agent{plane: opts.Plane}
+	a := &Agent{service: opts.Service}
 	if a.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
 		return nil, err
 	}
@@ -127,15 +127,15 @@ func (a *Agent) load(ctx context.Context, in boot) error {
 	case err != nil || a.state.Published == nil:
 		return errors.Join(errDamaged, err)
 	}
-	if a.saved = a.state; a.state.Epoch != a.plane.Epoch() {
-		a.state.Epoch, a.state.Seq = a.plane.Epoch(), 0
+	if a.saved = a.state; a.state.Epoch != a.service.Epoch() {
+		a.state.Epoch, a.state.Seq = a.service.Epoch(), 0
 	}
 	a.consumed.Store(a.state.Seq)
-	a.uplink = &uplink{link: a.link, host: a.host, boot: in, plane: a.plane, progress: a.state.Published, moved: make(chan struct{})}
+	a.uplink = &uplink{link: a.link, host: a.host, boot: in, service: a.service, progress: a.state.Published, moved: make(chan struct{})}
 	if a.uplink.outbox, a.oldest, err = loadOutbox(a.store, a.state.Published.Head); err != nil {
 		return err
 	}
-	a.timers.plane, a.timers.save = a.plane, func(write func(*store.Batch)) {
+	a.timers.service, a.timers.save = a.service, func(write func(*store.Batch)) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		write(&a.batch)
@@ -257,7 +257,7 @@ func (a *Agent) Mount(server *api.Server) {
 func (a *Agent) status() api.AgentStatus {
 	p, _ := a.uplink.current()
 	backlog := a.consumed.Load()
-	if p.Epoch == a.plane.Epoch() {
+	if p.Epoch == a.service.Epoch() {
 		backlog -= min(p.Seq, backlog)
 	}
 	return api.AgentStatus{Joined: p.Life != 0, Backlog: backlog}

@@ -79,7 +79,7 @@ func openPartition(ctx context.Context, s *shared, number int, conf *config.Conf
 		return nil, err
 	}
 	p.engine, err = engine.New(p.ctx, engine.Parts{
-		Journal: p.journal, Plane: plane{p}, Config: p.share(conf), Releaser: fencedReleaser{p}, Log: s.link.log.With("partition", number),
+		Journal: p.journal, Service: service{p}, Config: p.share(conf), Releaser: fencedReleaser{p}, Log: s.link.log.With("partition", number),
 		NoSessionEvents: true, NoSliceEvents: number != leadPartition, Held: true,
 	})
 	if err != nil {

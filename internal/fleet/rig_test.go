@@ -107,7 +107,7 @@ func (r *rig) newHost(name string) *testHost {
 func (h *testHost) start() {
 	h.ForgetTimers()
 	var err error
-	opts := HostOptions{Dir: h.conf.StateDir, Config: h.conf, Plane: h.Table, Log: h.log, Registry: prometheus.NewRegistry()}
+	opts := HostOptions{Dir: h.conf.StateDir, Config: h.conf, Service: h.Table, Log: h.log, Registry: prometheus.NewRegistry()}
 	h.agent, err = openAgent(h.Context(), opts, h.boot)
 	must(h, err)
 	h.flush()

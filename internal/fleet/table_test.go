@@ -148,7 +148,7 @@ func (o *owner) wantSessionsOf(hosts []*modelHost) {
 		got, supis[id.SUPI] = append(got, name(id)), true
 	}
 	for supi := range supis {
-		page, _ := plane{&partition{table: o.table}}.Sessions(context.Background(), session.Query{SUPI: supi})
+		page, _ := service{&partition{table: o.table}}.Sessions(context.Background(), session.Query{SUPI: supi})
 		for _, s := range page.Sessions {
 			found = append(found, name(o.live[s.Ref]))
 		}

@@ -117,8 +117,8 @@ type heldTimer struct {
 
 // timerCopy is a host's copy of all partitions' values.
 type timerCopy struct {
-	plane session.Plane
-	save  func(func(*store.Batch))
+	service session.Service
+	save    func(func(*store.Batch))
 
 	mu     sync.Mutex
 	values map[timerKey]heldTimer
@@ -154,11 +154,11 @@ func (c *timerCopy) install(ctx context.Context, updates []timerUpdate) error {
 	for part := range slices.Chunk(updates, timerPage) {
 		values := make([]session.TimerValue, 0, len(part))
 		for _, u := range part {
-			if u.Ref == 0 || u.Epoch == c.plane.Epoch() {
+			if u.Ref == 0 || u.Epoch == c.service.Epoch() {
 				values = append(values, u.value())
 			}
 		}
-		if err := c.plane.SetTimers(ctx, values...); err != nil {
+		if err := c.service.SetTimers(ctx, values...); err != nil {
 			return err
 		}
 	}

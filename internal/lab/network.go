@@ -111,7 +111,7 @@ func newNetwork(config Config, a Addresses) (*network, error) {
 		if config.IPv6 { // unlike 127/8, these are not local until they are added
 			all := []netip.Addr{a.UPF, a.N3, a.SMF, a.OtherSMF, a.GNBs[0], a.GNBs[1]}
 			if err = configure("lo", all...); err == nil {
-				err = settle("lo", all...)
+				err = awaitUp("lo", all...)
 			}
 		}
 		return n, err
@@ -144,14 +144,14 @@ func (n *network) connect(name string) error {
 	return errors.Join(
 		n.near.Do(func() error { return configure(name, ends.near...) }),
 		n.far.Do(func() error { return configure(name, ends.far...) }),
-		n.near.Do(func() error { return errors.Join(settle(name, ends.near...), introduce(name, farMAC, ends.far)) }),
-		n.far.Do(func() error { return errors.Join(settle(name, ends.far...), introduce(name, nearMAC, ends.near)) }),
+		n.near.Do(func() error { return errors.Join(awaitUp(name, ends.near...), introduce(name, farMAC, ends.far)) }),
+		n.far.Do(func() error { return errors.Join(awaitUp(name, ends.far...), introduce(name, nearMAC, ends.near)) }),
 	)
 }
 
-// settle waits for what the kernel does in the background: an interface's
+// awaitUp waits for what the kernel does in the background: an interface's
 // carrier, and the local routes of its IPv6 addresses.
-func settle(name string, addrs ...netip.Addr) error {
+func awaitUp(name string, addrs ...netip.Addr) error {
 	foreign := func(addr netip.Addr) bool {
 		routes, err := netlink.RouteGet(addr.AsSlice())
 		return err != nil || len(routes) == 0 || routes[0].Type != unix.RTN_LOCAL

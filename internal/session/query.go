@@ -11,7 +11,7 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// This file is the Core's side of Plane.
+// This file is the Core's side of Service.
 
 func refOf(s *pfcp.Session) Ref { return Ref(s.Generation)<<32 | Ref(s.ID) }
 

@@ -148,8 +148,8 @@ func (c *Core) releasable(s *pfcp.Session, source TimerSource) bool {
 	return !s.Branch || source == TimerFromSMF || c.policy.ReportBranches
 }
 
-// settle stores a verdict and acts on it.
-func (c *Core) settle(s *pfcp.Session, v *verdict, now time.Duration) {
+// apply stores a verdict and acts on it.
+func (c *Core) apply(s *pfcp.Session, v *verdict, now time.Duration) {
 	was := c.timers[s.ID]
 	if v.reason != was.reason {
 		c.noteUnwatched(v.reason, now)
@@ -194,7 +194,7 @@ func (c *Core) owed(v *verdict) bool {
 // only expire does, when the tap has been drained.
 func (c *Core) review(s *pfcp.Session, t timer, now time.Duration) verdict {
 	v := c.judge(s, t, now)
-	c.settle(s, &v, now)
+	c.apply(s, &v, now)
 	return v
 }
 
@@ -202,18 +202,18 @@ func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 	c.stats.Expiries++
 	v := c.judge(s, c.timers[s.ID], now)
 	if v.phase != counting || v.reason != Watched || now < v.deadline() {
-		c.settle(s, &v, now)
+		c.apply(s, &v, now)
 		return
 	}
 	if unchecked := c.checked < v.deadline(); unchecked || c.follower.Changing(s.ID) {
 		c.wantsCheck = c.wantsCheck || unchecked
-		c.settle(s, &v, now)
+		c.apply(s, &v, now)
 		c.wheel.Set(wheel.ID(s.ID), now+1) // the next tick
 		return
 	}
 	v.floor = v.last
 	v.owe()
-	c.settle(s, &v, now)
+	c.apply(s, &v, now)
 	c.stats.Idle++
 	c.stats.Lateness.observe(now - v.deadline())
 	c.announce(s, notice{kind: Idle, at: now, timer: v.value, source: v.source, releasable: c.releasable(s, v.source)})

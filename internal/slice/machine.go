@@ -227,7 +227,7 @@ func (m *Machine) liveLegs(u *ue) []leg {
 
 // save settles u and makes it the UE's state. It reports whether that changed.
 func (m *Machine) save(u *ue) bool {
-	m.settle(u)
+	m.applyDue(u)
 	m.buf = m.buf[:0]
 	if u.visible() || len(u.legs) > 0 {
 		m.buf = u.encode(m.buf)

@@ -177,7 +177,7 @@ func (m *Machine) PutSession(supi sbi.SUPI, id sbi.PDUSessionID, in *Session) er
 		return err
 	}
 	mark := m.Out.Mark()
-	m.settle(u) // a sweep may not have come to it yet
+	m.applyDue(u) // a sweep may not have come to it yet
 	if err := u.admit(id, in); err != nil {
 		m.Out.truncate(mark)
 		return err
@@ -319,7 +319,7 @@ func (m *Machine) Authorize(supi sbi.SUPI, id sbi.SNSSAI) error {
 func (m *Machine) Pending(r Release) (Release, bool) {
 	u := m.open(string(r.SUPI))
 	defer m.Out.truncate(m.Out.Mark())
-	m.settle(u)
+	m.applyDue(u)
 	s := u.session(r.ID)
 	if s == nil || s.contextURI != r.ContextURI || s.emergency {
 		return r, false

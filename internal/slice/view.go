@@ -170,7 +170,7 @@ func (m *Machine) UEs(of sbi.SNSSAI, from Cursor, limit int) ([]UEStatus, Cursor
 
 func (m *Machine) describe(u *ue) UEStatus {
 	defer m.Out.truncate(m.Out.Mark())
-	m.settle(u)
+	m.applyDue(u)
 	v := UEStatus{
 		SUPI: u.supi(), GPSI: u.gpsi, Roaming: u.roaming,
 		SupportsUsageControl: u.supportsUsage, SupportsValidity: u.supportsValidity,

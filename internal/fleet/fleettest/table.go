@@ -27,7 +27,7 @@ func Identity(ref session.Ref, supi sbi.SUPI, on sbi.SNSSAI) session.Identity {
 	}
 }
 
-// Table stands in for a host's session loop. It is a session.Plane that keeps
+// Table stands in for a host's session loop. It is a session.Service that keeps
 // what it is told.
 type Table struct {
 	epoch session.Epoch
@@ -105,17 +105,17 @@ func (t *Table) ForgetTimers() {
 	clear(t.timers)
 }
 
-// Epoch implements session.Plane.
+// Epoch implements session.Service.
 func (t *Table) Epoch() session.Epoch { return t.epoch }
 
-// Barrier implements session.Plane.
+// Barrier implements session.Service.
 func (t *Table) Barrier(context.Context) (uint64, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.seq, nil
 }
 
-// Sessions implements session.Plane, for a scan of all. The cursor counts Refs.
+// Sessions implements session.Service, for a scan of all. The cursor counts Refs.
 func (t *Table) Sessions(_ context.Context, q session.Query) (session.Page, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -131,10 +131,10 @@ func (t *Table) Sessions(_ context.Context, q session.Query) (session.Page, erro
 	return page, nil
 }
 
-// Stats implements session.Plane.
+// Stats implements session.Service.
 func (t *Table) Stats(context.Context) (session.Stats, error) { return session.Stats{}, nil }
 
-// SetTimers implements session.Plane.
+// SetTimers implements session.Service.
 func (t *Table) SetTimers(_ context.Context, values ...session.TimerValue) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -147,14 +147,14 @@ func (t *Table) SetTimers(_ context.Context, values ...session.TimerValue) error
 	return nil
 }
 
-// StillIdle implements session.Plane.
+// StillIdle implements session.Service.
 func (t *Table) StillIdle(_ context.Context, ref session.Ref) (bool, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.idle[ref], nil
 }
 
-// ReportDue implements session.Plane.
+// ReportDue implements session.Service.
 func (t *Table) ReportDue(_ context.Context, refs ...session.Ref) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -162,7 +162,7 @@ func (t *Table) ReportDue(_ context.Context, refs ...session.Ref) error {
 	return nil
 }
 
-// ReportNode implements session.Plane.
+// ReportNode implements session.Service.
 func (t *Table) ReportNode(_ context.Context, report session.SliceReport) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()

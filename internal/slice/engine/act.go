@@ -14,8 +14,8 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// planeBatch is the most that one call gives the session loop to do.
-const planeBatch = 1000
+// serviceBatch is the most that one call gives the session loop to do.
+const serviceBatch = 1000
 
 // decisionTypes are the machine's events, each with its bit in a Node Report if it has one.
 var decisionTypes = map[event.Type]session.SliceReportKind{
@@ -28,15 +28,15 @@ var decisionTypes = map[event.Type]session.SliceReportKind{
 	event.UEUpdateDue:             0,
 }
 
-// act hands the Plane its part of the machine's output, which must be durable,
+// act hands the Service its part of the machine's output, which must be durable,
 // and then empties that.
 func (e *Engine) act() {
-	out, conf, plane := &e.machine.Out, e.parts.Config, e.parts.Plane
+	out, conf, service := &e.machine.Out, e.parts.Config, e.parts.Service
 	defer out.Reset()
 	e.unsentTimers = append(e.unsentTimers, out.Timers...)
 	for len(e.unsentTimers) > 0 {
-		n := min(len(e.unsentTimers), planeBatch)
-		if !e.tellPlane("set timer values", func(ctx context.Context) error { return plane.SetTimers(ctx, e.unsentTimers[:n]...) }) {
+		n := min(len(e.unsentTimers), serviceBatch)
+		if !e.tellService("set timer values", func(ctx context.Context) error { return service.SetTimers(ctx, e.unsentTimers[:n]...) }) {
 			break
 		}
 		if e.unsentTimers = e.unsentTimers[n:]; len(e.unsentTimers) == 0 {
@@ -45,9 +45,9 @@ func (e *Engine) act() {
 	}
 
 	sending := !conf.DryRun
-	for refs := range slices.Chunk(out.Due, planeBatch) {
+	for refs := range slices.Chunk(out.Due, serviceBatch) {
 		if sending && conf.PFCP.ReportDue {
-			sending = e.tellPlane("report due sessions", func(ctx context.Context) error { return plane.ReportDue(ctx, refs...) })
+			sending = e.tellService("report due sessions", func(ctx context.Context) error { return service.ReportDue(ctx, refs...) })
 		}
 	}
 	for i := range out.Events {
@@ -58,8 +58,8 @@ func (e *Engine) act() {
 		}
 		if e.decisions[ev.Type]++; sending && conf.PFCP.NodeReports && kind != 0 {
 			report := session.SliceReport{EnterpriseID: conf.PFCP.EnterpriseID, Kind: kind, SNSSAI: ev.SNSSAI, SUPI: ev.SUPI, Access: ev.AccessType}
-			sending = e.tellPlane("send a Node Report", func(ctx context.Context) error {
-				err := plane.ReportNode(ctx, report)
+			sending = e.tellService("send a Node Report", func(ctx context.Context) error {
+				err := service.ReportNode(ctx, report)
 				if errors.Is(err, pfcp.ErrBacklog) { // the other SMFs have it, and get the next
 					e.warn("an SMF is too far behind, and misses Node Reports", err)
 					return nil
@@ -70,9 +70,9 @@ func (e *Engine) act() {
 	}
 }
 
-// tellPlane makes one call, and reports whether it succeeded.
-func (e *Engine) tellPlane(what string, call func(context.Context) error) bool {
-	ctx, cancel := context.WithTimeout(e.ctx, planeTimeout)
+// tellService makes one call, and reports whether it succeeded.
+func (e *Engine) tellService(what string, call func(context.Context) error) bool {
+	ctx, cancel := context.WithTimeout(e.ctx, serviceTimeout)
 	defer cancel()
 	err := call(ctx)
 	if err != nil {
@@ -149,7 +149,7 @@ func (e *Engine) stillDue(ctx context.Context, r slice.Release) (due bool, err e
 		return false, nil // the engine has stopped, and the next one takes up the stored job
 	}
 	if due && r.Cause == sbi.CauseSliceInactivity {
-		return e.parts.Plane.StillIdle(ctx, r.Ref)
+		return e.parts.Service.StillIdle(ctx, r.Ref)
 	}
 	return due, err
 }

@@ -26,8 +26,8 @@ const (
 	maxSleep = 250 * time.Millisecond
 	// maxGather bounds how long a turn takes calls, so that timers get theirs.
 	maxGather = 10 * time.Millisecond
-	// planeTimeout bounds the wait for a Plane that has stopped answering.
-	planeTimeout = 5 * time.Second
+	// serviceTimeout bounds the wait for a Service that has stopped answering.
+	serviceTimeout = 5 * time.Second
 )
 
 // Journal is where an Engine's state and events become durable.
@@ -45,8 +45,8 @@ type Releaser interface{ Release(nsmf.Job) }
 // Parts are what an Engine needs.
 type Parts struct {
 	Journal Journal
-	// Plane is called on the engine's goroutine, so it must not wait for Consume.
-	Plane    session.Plane
+	// Service is called on the engine's goroutine, so it must not wait for Consume.
+	Service  session.Service
 	Config   *config.Config
 	Releaser Releaser
 	Log      *slog.Logger
@@ -54,7 +54,7 @@ type Parts struct {
 	// NoSessionEvents leaves the events of N4 changes to someone else, and
 	// NoSliceEvents those about a whole slice.
 	NoSessionEvents, NoSliceEvents bool
-	// Held makes deregistrations wait for SetHorizon, in place of asking the Plane.
+	// Held makes deregistrations wait for SetHorizon, in place of asking the Service.
 	Held bool
 }
 
@@ -116,7 +116,7 @@ func New(ctx context.Context, parts Parts) (*Engine, error) {
 	return e, nil
 }
 
-// Start gives the Plane the stored timer values, takes up the pending releases,
+// Start gives the Service the stored timer values, takes up the pending releases,
 // and starts the goroutine.
 func (e *Engine) Start(ctx context.Context) error {
 	e.ctx = ctx
@@ -278,7 +278,7 @@ func (e *Engine) Reload(conf *config.Config) error {
 	})
 }
 
-// warn logs a fault of the Plane, at a limited rate.
+// warn logs a fault of the Service, at a limited rate.
 func (e *Engine) warn(msg string, err error) {
 	if e.ctx.Err() == nil {
 		e.complain.Do(func() { e.parts.Log.Warn(msg, "error", err) })

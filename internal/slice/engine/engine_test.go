@@ -222,7 +222,7 @@ func TestSliceSeenOnlyWithItsSDReversedGivesAHint(t *testing.T) {
 func TestWriteThatCannotSeeN4IsRefused(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		r.start()
-		r.h.with(func() { r.h.planeErr = errors.New("stalled") })
+		r.h.with(func() { r.h.serviceErr = errors.New("stalled") })
 		r.refused(slice.Unavailable, r.register("a", sbi.Idle))
 		_, err := r.UE(r.t.Context(), "a")
 		r.refused(slice.NotFound, err)
@@ -299,7 +299,7 @@ func TestNewerOrDamagedStateIsRefusedUntouched(t *testing.T) {
 	}
 }
 
-func TestTimerValuesReachThePlaneAtStartAndOnReload(t *testing.T) {
+func TestTimerValuesReachTheServiceAtStartAndOnReload(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		withTimer := func(s slice.Seconds) *config.Config {
 			c := config.Default()
@@ -310,7 +310,7 @@ func TestTimerValuesReachThePlaneAtStartAndOnReload(t *testing.T) {
 			r.t.Helper()
 			r.h.with(func() {
 				if got := r.h.timers[one]; got != d {
-					r.t.Errorf("the plane has %v, want %v", got, d)
+					r.t.Errorf("the service has %v, want %v", got, d)
 				}
 			})
 		}
@@ -320,9 +320,9 @@ func TestTimerValuesReachThePlaneAtStartAndOnReload(t *testing.T) {
 		r.must(r.Reload(withTimer(7)))
 		want(7 * time.Second)
 
-		r.h.with(func() { r.h.planeErr = errors.New("stalled") })
+		r.h.with(func() { r.h.serviceErr = errors.New("stalled") })
 		r.must(r.putSlice(slice.Settings{Source: slice.SourcePCF, Terms: slice.Terms{SessInactTimer: new(slice.Seconds(9))}}))
-		r.h.with(func() { r.h.planeErr = nil })
+		r.h.with(func() { r.h.serviceErr = nil })
 		time.Sleep(time.Second)
 		want(9 * time.Second)
 		r.kill()

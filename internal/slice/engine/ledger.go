@@ -72,7 +72,7 @@ func (e *Engine) restore() error {
 	}
 	e.stored = e.meta
 	sameBoot := e.meta.Clock.resume(e.clock)
-	if epoch := e.parts.Plane.Epoch(); epoch != e.meta.Epoch {
+	if epoch := e.parts.Service.Epoch(); epoch != e.meta.Epoch {
 		// A reboot ends the UPF's sessions. Anything else only hides them.
 		e.meta.Epoch, e.meta.Seq = epoch, 0
 		e.meta.Generation = slice.Generation{Number: e.meta.Generation.Number + 1, Unseen: sameBoot}

@@ -43,7 +43,7 @@ func (collector) Describe(descs chan<- *prometheus.Desc) {
 }
 
 func (c collector) Collect(metrics chan<- prometheus.Metric) {
-	ctx, cancel := context.WithTimeout(context.Background(), planeTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), serviceTimeout)
 	defer cancel()
 	stats, errStats := c.timers.Stats(ctx)
 	slices, errSlices := c.timers.Slices(ctx)

@@ -87,7 +87,7 @@ func (e *Engine) consume(c *session.Change) {
 
 // wokeUp reports whether a session that was idle may have carried a packet since.
 func (e *Engine) wokeUp(ref session.Ref) bool {
-	ctx, cancel := context.WithTimeout(e.ctx, planeTimeout)
+	ctx, cancel := context.WithTimeout(e.ctx, serviceTimeout)
 	defer cancel()
 	found, err := e.find(ctx, session.Query{Ref: ref})
 	return err != nil || len(found) == 0 || found[0].Idle < found[0].Timer || found[0].State == session.StateUnwatched
@@ -157,16 +157,16 @@ func (e *Engine) askHorizon() {
 	}
 }
 
-// askBarrier asks on another goroutine, since the Plane's answer may wait for Consume.
+// askBarrier asks on another goroutine, since the Service's answer may wait for Consume.
 func (e *Engine) askBarrier() {
 	e.asking = true
 	b := &barrier{at: e.now.Steady}
 	e.askers.Go(func() {
 		ask := func() (err error) {
-			b.seq, err = e.parts.Plane.Barrier(e.ctx)
+			b.seq, err = e.parts.Service.Barrier(e.ctx)
 			return err
 		}
-		if retry.Until(e.ctx, planeTimeout, ask, func(err error) { e.warn("the slice timers could not ask how far N4 has been followed", err) }) {
+		if retry.Until(e.ctx, serviceTimeout, ask, func(err error) { e.warn("the slice timers could not ask how far N4 has been followed", err) }) {
 			e.barrier.Store(b)
 			e.nudge()
 		}
@@ -177,8 +177,8 @@ func (e *Engine) askBarrier() {
 // changes consumed, and those that it already shows change nothing when they come.
 func (e *Engine) scan() {
 	e.nextPage = e.now.Steady + maxSleep
-	e.tellPlane("read the sessions", func(ctx context.Context) error {
-		page, err := e.parts.Plane.Sessions(ctx, session.Query{From: e.cursor})
+	e.tellService("read the sessions", func(ctx context.Context) error {
+		page, err := e.parts.Service.Sessions(ctx, session.Query{From: e.cursor})
 		if err != nil {
 			return err
 		}
@@ -196,7 +196,7 @@ func (e *Engine) lookUp() error {
 	const together = 64
 	out := &e.machine.Out
 	for len(out.Lookups) > 0 {
-		ctx, cancel := context.WithTimeout(e.ctx, planeTimeout)
+		ctx, cancel := context.WithTimeout(e.ctx, serviceTimeout)
 		var group errgroup.Group
 		group.SetLimit(together)
 		found := make([][]session.Info, len(out.Lookups))
@@ -224,7 +224,7 @@ func (e *Engine) lookUp() error {
 // find returns the sessions that match, up to about a page of them.
 func (e *Engine) find(ctx context.Context, q session.Query) (found []session.Info, err error) {
 	for {
-		page, err := e.parts.Plane.Sessions(ctx, q)
+		page, err := e.parts.Service.Sessions(ctx, q)
 		found, q.From = append(found, page.Sessions...), page.Next
 		if err != nil || page.Next == 0 || len(found) >= session.MaxPage {
 			return found, err

@@ -25,7 +25,7 @@ import (
 
 var one = sbi.NewSNSSAI(1, sbi.NoSD)
 
-// fakeHost is all that surrounds an Engine: its Journal, Plane and Releaser.
+// fakeHost is all that surrounds an Engine: its Journal, Service and Releaser.
 type fakeHost struct {
 	mu sync.Mutex
 
@@ -35,13 +35,13 @@ type fakeHost struct {
 	commitErr error
 	latency   time.Duration // of a commit
 
-	epoch    session.Epoch
-	seq      uint64
-	sessions []session.Info
-	planeErr error
-	busy     bool
-	timers   map[sbi.SNSSAI]time.Duration
-	sent     []string // over PFCP
+	epoch      session.Epoch
+	seq        uint64
+	sessions   []session.Info
+	serviceErr error
+	busy       bool
+	timers     map[sbi.SNSSAI]time.Duration
+	sent       []string // over PFCP
 
 	jobs []nsmf.Job
 }
@@ -103,13 +103,13 @@ func (h *fakeHost) Sessions(_ context.Context, q session.Query) (page session.Pa
 				page = session.Page{Sessions: []session.Info{s}, Next: session.Cursor(i + 1)}
 			}
 		}
-		err = h.planeErr
+		err = h.serviceErr
 	})
 	return page, err
 }
 
 func (h *fakeHost) Barrier(context.Context) (seq uint64, err error) {
-	h.with(func() { seq, err = h.seq, h.planeErr })
+	h.with(func() { seq, err = h.seq, h.serviceErr })
 	return seq, err
 }
 
@@ -117,7 +117,7 @@ func (h *fakeHost) Stats(context.Context) (session.Stats, error) { return sessio
 
 func (h *fakeHost) SetTimers(_ context.Context, values ...session.TimerValue) (err error) {
 	h.with(func() {
-		if err = h.planeErr; err == nil {
+		if err = h.serviceErr; err == nil {
 			for _, v := range values {
 				h.timers[v.SNSSAI] = v.Timer
 			}
@@ -164,7 +164,7 @@ func inBubble(t *testing.T, test func(r *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		h := newFakeHost()
 		r := &rig{t: t, h: h, boot: "first", booted: time.Now()}
-		r.parts = Parts{Journal: h, Plane: h, Releaser: h, Config: config.Default(), Log: slog.New(slog.DiscardHandler)}
+		r.parts = Parts{Journal: h, Service: h, Releaser: h, Config: config.Default(), Log: slog.New(slog.DiscardHandler)}
 		defer r.kill()
 		test(r)
 	})

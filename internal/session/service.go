@@ -8,10 +8,10 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
 
-// Plane is what a running daemon's session loop offers to other goroutines.
+// Service is what a running daemon's session loop offers to other goroutines.
 // A call waits for the loop's next turn. Only Barrier and StillIdle wait for the
 // tap to be drained, which may in turn wait for the consumer of changes.
-type Plane interface {
+type Service interface {
 	// Epoch returns the life of the session table that Refs belong to.
 	Epoch() Epoch
 	// Sessions returns one page of the sessions that match. A page may be empty

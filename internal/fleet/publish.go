@@ -35,11 +35,11 @@ type progress struct {
 
 // uplink publishes a host's changes, in order and at least once.
 type uplink struct {
-	link   *link
-	host   hostID
-	boot   boot
-	plane  session.Plane
-	outbox *outbox
+	link    *link
+	host    hostID
+	boot    boot
+	service session.Service
+	outbox  *outbox
 
 	mu       sync.Mutex
 	progress *progress
@@ -63,7 +63,7 @@ func (u *uplink) advance(p progress) {
 
 // catchUp waits until all that has happened on the host by now is published.
 func (u *uplink) catchUp(ctx context.Context) (*progress, error) {
-	seq, err := u.plane.Barrier(ctx)
+	seq, err := u.service.Barrier(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +72,7 @@ func (u *uplink) catchUp(ctx context.Context) (*progress, error) {
 	u.mu.Unlock()
 	for {
 		p, moved := u.current()
-		if p.Life != 0 && p.Epoch == u.plane.Epoch() && p.Seq >= seq {
+		if p.Life != 0 && p.Epoch == u.service.Epoch() && p.Seq >= seq {
 			return p, nil
 		}
 		select {
@@ -146,7 +146,7 @@ func (u *uplink) checkStanding(ctx context.Context, y *layout, stalled *stall) e
 // step publishes one round of parcels, and reports whether there may be more.
 func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
 	start, _ := u.current()
-	p, epoch, size, gap := *start, u.plane.Epoch(), 0, false
+	p, epoch, size, gap := *start, u.service.Epoch(), 0, false
 	round := newRound(y, report{kind: reportChanges, host: u.host, life: p.Life, boot: u.boot, epoch: p.Epoch})
 	for size < roundSize {
 		data, n, err := u.outbox.get(p.Head)
@@ -195,7 +195,7 @@ func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
 // scan, but the changes that are published afterwards make up for that.
 func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
 	start, _ := u.current()
-	p := progress{Epoch: u.plane.Epoch(), Head: start.Head, Marks: make([]uint64, y.partitions())}
+	p := progress{Epoch: u.service.Epoch(), Head: start.Head, Marks: make([]uint64, y.partitions())}
 	u.advance(p)
 	entry, err := json.Marshal(hostEntry{Name: hostname()})
 	if err != nil {
@@ -206,7 +206,7 @@ func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
 		return err
 	}
 	u.link.log.Info("stating this host's sessions to the fleet", "host", u.host.String(), "because", why)
-	before, err := u.plane.Sessions(ctx, session.Query{Limit: 1})
+	before, err := u.service.Sessions(ctx, session.Query{Limit: 1})
 	if err != nil {
 		return err
 	}
@@ -224,7 +224,7 @@ func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
 	head := report{kind: reportPresent, host: u.host, life: life(registered), boot: u.boot, epoch: p.Epoch}
 	round, scratch := newRound(y, head), make([]byte, 0, 256)
 	for q, more := (session.Query{}), true; more; {
-		page, err := u.plane.Sessions(ctx, q)
+		page, err := u.service.Sessions(ctx, q)
 		if err != nil {
 			return err
 		}

@@ -8,8 +8,8 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
 
-// settle does all that is due for a UE. Settling it again changes nothing.
-func (m *Machine) settle(u *ue) {
+// applyDue does all that is due for a UE. Calling it again changes nothing.
+func (m *Machine) applyDue(u *ue) {
 	u.legs = slices.DeleteFunc(u.legs, func(l leg) bool { return !m.matters(u, &l) })
 	for i := range u.sessions {
 		u.member(u.sessions[i].slice)

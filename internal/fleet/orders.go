@@ -116,8 +116,8 @@ func (a *Agent) answerIdle(ctx context.Context, questions []*nats.Msg) error {
 			continue
 		}
 		idle := make([]bool, len(q.Refs))
-		for i := 0; i < len(idle) && q.Epoch == a.plane.Epoch(); i++ {
-			if idle[i], err = a.plane.StillIdle(ctx, q.Refs[i]); err != nil {
+		for i := 0; i < len(idle) && q.Epoch == a.service.Epoch(); i++ {
+			if idle[i], err = a.service.StillIdle(ctx, q.Refs[i]); err != nil {
 				return err
 			}
 		}
@@ -153,12 +153,12 @@ func (a *Agent) obey(ctx context.Context, y *layout, from uint64) error {
 		case json.Unmarshal(data, &o) != nil:
 			a.link.warn("skipping an order", errDamaged)
 		case o.Node != nil:
-			if err = a.plane.ReportNode(ctx, *o.Node); errors.Is(err, pfcp.ErrBacklog) {
+			if err = a.service.ReportNode(ctx, *o.Node); errors.Is(err, pfcp.ErrBacklog) {
 				a.link.warn("an SMF is too far behind, and misses Node Reports", err)
 				err = nil // the other SMFs have it
 			}
-		case o.Epoch == a.plane.Epoch():
-			err = a.plane.ReportDue(ctx, o.Due...)
+		case o.Epoch == a.service.Epoch():
+			err = a.service.ReportDue(ctx, o.Due...)
 		}
 		if err == nil {
 			a.saveOrder(ctx, seq)

@@ -84,7 +84,7 @@ func tellInParts[T any](ctx context.Context, l *loop, list []T, do func(time.Dur
 	return nil
 }
 
-var _ session.Plane = (*loop)(nil)
+var _ session.Service = (*loop)(nil)
 
 func (l *loop) Epoch() session.Epoch { return l.epoch }
 
