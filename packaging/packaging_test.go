@@ -24,6 +24,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/daemon"
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
@@ -189,14 +190,14 @@ func TestAlertsAndDashboardNameOnlyWhatIsServed(t *testing.T) {
 
 func TestTheManualListsExactlyWhatIsServed(t *testing.T) {
 	families, listed := served(t), make(map[string]bool)
-	for _, name := range metricName.FindAllString(read(t, "../docs/monitoring.md"), -1) {
+	for _, name := range metricName.FindAllString(testenv.Manual(t, "../docs"), -1) {
 		if listed[name] = true; families[name] == nil {
-			t.Errorf("docs/monitoring.md names %s, which is not served", name)
+			t.Errorf("the manual names %s, which is not served", name)
 		}
 	}
 	for name := range families {
 		if !listed[name] {
-			t.Errorf("docs/monitoring.md lacks %s", name)
+			t.Errorf("the manual lacks %s", name)
 		}
 	}
 }

@@ -29,7 +29,7 @@ removes them.`,
   sudo idlewheel run --config /etc/idlewheel/idlewheel.yaml
   sudo idlewheel run --timeout 600 --interface n3 --interface n4`,
 	}
-	settings := addSettings(cmd, flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagNATS)
+	settings := addSettings(cmd, runFlags...)
 	asJSON := cmd.Flags().Bool("json", false, "print events on standard output, one JSON object a line")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		conf, err := settings.load()

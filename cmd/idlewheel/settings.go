@@ -31,6 +31,9 @@ var (
 	flagNATS        = settingFlag{"nats", "nats.url", "NATS servers of the fleet, with commas between", "URL"}
 )
 
+// runFlags are those of run, and of the commands that say what run would do.
+var runFlags = []settingFlag{flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagNATS}
+
 // settings gathers a command's configuration file and its overriding flags.
 type settings struct {
 	file  string

@@ -25,6 +25,16 @@ type Status struct {
 	Slices *engine.SliceStats `json:"slices,omitempty"`
 	// Fleet is absent without NATS.
 	Fleet *FleetStatus `json:"fleet,omitempty"`
+	// Notices are what any part of the instance wants its operator to know.
+	Notices []Notice `json:"notices,omitempty"`
+}
+
+// Notice is a fault that lasts. The status and doctor commands both show it.
+type Notice struct {
+	Check  string `json:"check" doc:"A short name for the part at fault" example:"webhook"`
+	Severe bool   `json:"severe,omitempty" doc:"Something is being lost, or left undone"`
+	Found  string `json:"found"`
+	Remedy string `json:"remedy"`
 }
 
 // HostStatus is the state of the sessions on a UPF's host.

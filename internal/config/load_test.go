@@ -19,6 +19,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
+	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
@@ -250,15 +251,12 @@ func TestAReloadChangesOnlyThePolicy(t *testing.T) {
 }
 
 func TestEachKeyIsDocumented(t *testing.T) {
-	page, err := os.ReadFile("../../docs/configuration.md")
-	if err != nil {
-		t.Fatal(err)
-	}
+	manual := testenv.Manual(t, "../../docs")
 	var check func(v reflect.Value)
 	check = func(v reflect.Value) {
 		for _, f := range fieldsOf(v) {
-			if !regexp.MustCompile("[`.]" + f.key + "[`.[]").Match(page) {
-				t.Errorf("docs/configuration.md does not name %s", f.key)
+			if !regexp.MustCompile("[`.]" + f.key + "[`.[]").MatchString(manual) {
+				t.Errorf("the manual does not name %s", f.key)
 			}
 			inner := f.value.Type()
 			if inner.Kind() == reflect.Slice {

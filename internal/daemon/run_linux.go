@@ -8,14 +8,10 @@ import (
 	"os"
 	"runtime/debug"
 	"sync"
-	"time"
-
-	"golang.org/x/time/rate"
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/fleet"
-	"github.com/idlewheel/idlewheel/internal/host"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/store"
 	"github.com/idlewheel/idlewheel/pfcp"
@@ -32,21 +28,6 @@ type Options struct {
 	// Ready is called once the hooks are in place, and Alive about every second
 	// while the loop turns. Either may be nil.
 	Ready, Alive func()
-}
-
-// consumer takes the core's changes: the host's own slice engine, or a fleet's agent.
-type consumer interface {
-	Consume(ctx context.Context, changes []session.Change) error
-	Mount(server *api.Server)
-	Reload(conf *config.Config) error
-	Close() error
-}
-
-func openConsumer(ctx context.Context, opts fleet.HostOptions) (consumer, error) {
-	if opts.Config.NATS.URL != "" {
-		return fleet.OpenAgent(ctx, opts)
-	}
-	return OpenLocal(ctx, opts)
 }
 
 // Run runs the daemon until ctx ends. The hooks stay in place when it returns,
@@ -74,28 +55,17 @@ func Run(ctx context.Context, opts Options) (err error) {
 	if err := s.open(conf); err != nil {
 		return err
 	}
-	var carrier pfcp.Transport
-	if !conf.DryRun {
-		sender, err := host.NewSender()
-		if err != nil {
-			return err
-		}
-		defer closing(sender.Close)
-		carrier = &transport{Probe: s.probe, sender: sender, log: opts.Log, complaints: rate.Sometimes{Interval: time.Minute}}
-	}
-	watcher, err := host.Watch(host.Config{
-		Probe: s.probe, PinDir: s.pinDir, Interfaces: conf.Interfaces, TrustXDP: conf.TrustXDP, Aliases: conf.Aliases, Clsact: conf.Clsact, Log: opts.Log,
-	})
+	w, err := watch(conf, &s, opts.Log)
 	if err != nil {
 		return err
 	}
-	defer closing(watcher.Close)
+	defer closing(w.close)
 
-	view, _ := watcher.View()
+	view, _ := w.View()
 	core, err := session.New(session.Config{
 		MaxSessions: conf.MaxSessions, Policy: conf.Policy, Tunnels: s.probe.Tunnels(),
 		Host: view, Losses: s.probe.Tap(), TappedSince: s.probe.Created(),
-		Transport: carrier, Pace: pfcp.Pace(conf.Reports), Memory: s.file, Log: opts.Log,
+		Transport: w.carrier, Pace: pfcp.Pace(conf.Reports), Memory: s.file, Log: opts.Log,
 	})
 	if err != nil {
 		return s.fileError(err)
@@ -104,7 +74,7 @@ func Run(ctx context.Context, opts Options) (err error) {
 	if err := s.resume(); err != nil {
 		return err
 	}
-	return serve(ctx, opts, &s, newLoop(&s, watcher, core), &started)
+	return serve(ctx, opts, &s, newLoop(&s, w.Watcher, core), &started)
 }
 
 // serve starts the loop, the consumer and the API, and stops them in reverse.
@@ -150,33 +120,4 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 		opts.Ready()
 	}
 	return supervise(ctx, opts, l, svc, failed)
-}
-
-// supervise applies reloads and feeds the watchdog until there is reason to stop.
-func supervise(ctx context.Context, opts Options, l *loop, svc consumer, failed <-chan error) error {
-	pulse := time.NewTicker(time.Second)
-	defer pulse.Stop()
-	for turns := uint64(0); ; {
-		select {
-		case <-ctx.Done():
-			return nil
-		case err := <-failed:
-			return err
-		case <-pulse.C:
-			if now := l.turns.Load(); now != turns && opts.Alive != nil {
-				turns = now
-				opts.Alive()
-			}
-		case conf := <-opts.Reload:
-			err := svc.Reload(conf)
-			if err == nil {
-				err = l.tell(ctx, func(time.Duration) { l.core.SetPolicy(conf.Policy) })
-			}
-			if err != nil {
-				opts.Log.Error("the new configuration was refused, and the old one stays in force", "error", err)
-			} else {
-				opts.Log.Info("the new configuration is in force")
-			}
-		}
-	}
 }

@@ -46,10 +46,12 @@ type Event struct {
 	UEPrefix        netip.Prefix `json:"uePrefix,omitzero"`
 	Emergency       bool         `json:"emergency,omitempty"`
 	Branch          bool         `json:"branch,omitempty"`
+	Restored        bool         `json:"restored,omitempty"`
 
 	// Timer is the length in seconds of the timer that ran out.
 	Timer       float64             `json:"timer,omitempty"`
 	TimerSource session.TimerSource `json:"timerSource,omitempty"`
+	TimerRule   session.RuleNumber  `json:"timerRule,omitempty"`
 	// WasIdle marks the release of a session whose timer had run out.
 	WasIdle bool `json:"wasIdle,omitempty"`
 
@@ -73,7 +75,9 @@ func FromChange(c *session.Change) (Event, bool) {
 		Type:        changeTypes[c.Kind],
 		Timer:       c.Timer.Seconds(),
 		TimerSource: c.TimerSource,
+		TimerRule:   c.TimerRule,
 		WasIdle:     c.WasIdle,
+		Slice:       Slice{Reason: Reason(c.Ending.String())},
 	}
 	e.SetSession(&c.Identity)
 	return e, true
@@ -84,5 +88,5 @@ func (e *Event) SetSession(id *session.Identity) {
 	e.UPF, e.SMF, e.UPSEID, e.CPSEID = id.UPF, id.SMF, id.UPSEID, id.CPSEID
 	e.SUPI, e.SNSSAI, e.DNN, e.NetworkInstance = id.SUPI, id.SNSSAI, id.DNN, id.NetworkInstance
 	e.UEAddress, e.UEPrefix = id.UEAddress, id.UEPrefix
-	e.Emergency, e.Branch = id.Emergency, id.Branch
+	e.Emergency, e.Branch, e.Restored = id.Emergency, id.Branch, id.Restored
 }

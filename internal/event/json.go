@@ -48,17 +48,30 @@ func (e *Event) AppendJSON(b []byte) []byte {
 	if e.Branch {
 		b = append(b, `,"branch":true`...)
 	}
+	if e.Restored {
+		b = append(b, `,"restored":true`...)
+	}
 	if e.Timer != 0 {
 		b = strconv.AppendFloat(append(b, `,"timer":`...), e.Timer, 'f', -1, 64)
 	}
 	b = appendText(b, `,"timerSource":`, string(e.TimerSource))
+	if e.TimerRule != 0 {
+		b = strconv.AppendUint(append(b, `,"timerRule":`...), uint64(e.TimerRule), 10)
+	}
 	if e.WasIdle {
 		b = append(b, `,"wasIdle":true`...)
 	}
-	if !reflect.ValueOf(&e.Slice).Elem().IsZero() {
-		b = appendSlice(b, e.Slice)
+	if e.onlyReason() {
+		return append(appendText(b, `,"reason":`, string(e.Reason)), '}')
 	}
-	return append(b, '}')
+	return append(appendSlice(b, e.Slice), '}')
+}
+
+// onlyReason reports whether all other fields are zero, as in the events of N4.
+func (s *Slice) onlyReason() bool {
+	rest := *s
+	rest.Reason = ""
+	return reflect.ValueOf(&rest).Elem().IsZero()
 }
 
 func appendID(b []byte, id ID) []byte {

@@ -35,6 +35,11 @@ type Identity struct {
 	// Branch is set where the access side is N9: this UPF may carry only one
 	// quiet part of a busy PDU session.
 	Branch bool `json:"branch,omitempty"`
+	// Restored is set where the SMF established the session anew after the UPF's restart.
+	Restored bool `json:"restored,omitempty"`
+	// Context is the TEID of the session's FAR towards the SMF, if it has one and
+	// N4 named its slice. Open5GS makes that the reference of its SM context.
+	Context pfcp.TEID `json:"-"`
 }
 
 // State is where a session stands with its timer.
@@ -62,6 +67,9 @@ const (
 	TimerFromDefault TimerSource = "default"
 )
 
+// RuleNumber is a place in Policy.Rules, counted from 1. Zero is no rule.
+type RuleNumber uint32
+
 // Info is a session as it stands now.
 type Info struct {
 	Identity
@@ -69,6 +77,7 @@ type Info struct {
 	Unwatched   Reason
 	Timer       time.Duration // zero if there is none
 	TimerSource TimerSource
+	TimerRule   RuleNumber
 	Idle        time.Duration // since its last activity
 	Age         time.Duration // since its establishment
 }
@@ -96,9 +105,14 @@ type Change struct {
 	At   time.Duration
 	Time time.Time
 	Identity
-	// Timer and TimerSource are set for Idle.
+	// Timer, TimerSource and TimerRule are set for Idle.
 	Timer       time.Duration
 	TimerSource TimerSource
+	TimerRule   RuleNumber
+	// WasBusy is set for Idle if a packet came before the silence.
+	WasBusy bool
+	// Ending is set for Released.
+	Ending pfcp.Ending
 	// Releasable is set for Idle unless the session is a Branch that the
 	// policy leaves alone.
 	Releasable bool

@@ -47,41 +47,18 @@ type Sight struct {
 	Since time.Duration
 }
 
-// Reason is why a session is unwatched.
-type Reason uint8
-
-// The reasons.
-const (
-	Watched Reason = iota
-	NotLocal
-	XDP
-	IPsec
-	NoTunnel
-	HookMissing
-	N4Lost
-	TableFull
-
-	// NumReasons bounds arrays that are indexed by Reason.
-	NumReasons
-)
-
-var reasons = [NumReasons]struct{ name, remedy string }{
-	NotLocal: {"n3-not-local", "the session's N3 address is not on this host: run idlewheel in the UPF's network namespace, " +
-		"or list the address under aliases if it is behind NAT; a DPDK UPF cannot be watched"},
-	XDP: {"xdp", "an XDP program may forward packets before tc sees them: if it passes all GTP-U on, " +
-		"list its interface under trustXdp; an XDP UPF cannot be watched"},
-	IPsec: {"ipsec", "an IPsec policy may encrypt the session's packets before tc sees them: " +
-		"route them through an xfrm or VTI interface, or end IPsec on a gateway"},
-	NoTunnel: {"no-tunnel", "N4 gave the session no GTP-U tunnel that would show its packets: it is watched once the SMF adds one"},
-	HookMissing: {"hook-missing", "an interface that may carry the session's packets has no hook: " +
-		"add it to --interface, or see the log for why attaching failed"},
-	N4Lost: {"n4-lost", "an N4 message about the session may have been missed: it stays unwatched until it ends or is established anew; " +
-		"raise ringSize, and keep the daemon's absences short"},
-	TableFull: {"table-full", "a table had no room for the session's tunnels or rules: raise --max-sessions"},
+// Evidence is a Tunnels that also knows of the G-PDUs that matched no tunnel.
+type Evidence interface {
+	// Strays tells of the G-PDUs with t's TEID that matched no tunnel: of those
+	// that the host received if local is set, and else of those that it sent.
+	Strays(t pfcp.Tunnel, local bool) pfcp.Strays
+	// Matched reports whether a G-PDU has ever matched a tunnel at addr.
+	Matched(addr netip.Addr) bool
 }
 
-// String returns the reason's name in the API and the metrics, and "" for Watched.
-func (r Reason) String() string { return reasons[r].name }
-
-// Remedy returns a sentence that says what is wrong and what to do.
-func (r Reason) Remedy() string { return reasons[r].remedy }
+// Living is a Host that can tell whether a UPF is there.
+type Living interface {
+	// UPF is Blind, with UPFGone, while nothing has the UPF's N4 socket open.
+	// Since is when that began, or else when the socket last came back.
+	UPF(n4 netip.AddrPort) Sight
+}

@@ -1,0 +1,35 @@
+package daemon
+
+import (
+	"context"
+	"time"
+)
+
+// supervise applies reloads and feeds the watchdog until there is reason to stop.
+func supervise(ctx context.Context, opts Options, l *loop, svc consumer, failed <-chan error) error {
+	pulse := time.NewTicker(time.Second)
+	defer pulse.Stop()
+	for turns := uint64(0); ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case err := <-failed:
+			return err
+		case <-pulse.C:
+			if now := l.turns.Load(); now != turns && opts.Alive != nil {
+				turns = now
+				opts.Alive()
+			}
+		case conf := <-opts.Reload:
+			err := svc.Reload(conf)
+			if err == nil {
+				err = l.tell(ctx, func(time.Duration) { l.core.SetPolicy(conf.Policy) })
+			}
+			if err != nil {
+				opts.Log.Error("the new configuration was refused, and the old one stays in force", "error", err)
+			} else {
+				opts.Log.Info("the new configuration is in force")
+			}
+		}
+	}
+}
