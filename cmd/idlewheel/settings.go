@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/release/cores"
 )
 
 // A settingFlag is a flag that overrides a key of the configuration.
@@ -32,7 +33,7 @@ var (
 )
 
 // runFlags are those of run, and of the commands that say what run would do.
-var runFlags = []settingFlag{flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagNATS}
+var runFlags = []settingFlag{flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagRelease, flagNRF, flagNATS}
 
 // settings gathers a command's configuration file and its overriding flags.
 type settings struct {
@@ -92,6 +93,9 @@ func (s *settings) load() (*config.Config, error) {
 		if err := conf.Set(f.key, f.values...); err != nil {
 			return nil, usageError{fmt.Errorf("--%s: %w", f.name, err)}
 		}
+	}
+	if err := cores.Check(conf.Release); err != nil {
+		return nil, usageError{err}
 	}
 	return conf, nil
 }

@@ -45,7 +45,8 @@ type Config struct {
 	PFCP     PFCP
 	Events   Events `restart:"true"`
 	Webhooks []Webhook
-	Nsmf     Nsmf `restart:"true"`
+	Nsmf     Nsmf    `restart:"true"`
+	Release  Release `restart:"true"`
 
 	API     API     `restart:"true"`
 	Metrics Metrics `restart:"true"`
@@ -152,5 +153,6 @@ func Default() *Config {
 		Reports:     Reports{Rate: 2000, T1: 3 * time.Second, N1: 3, Window: 1024},
 		Events:      Events{Retention: 24 * time.Hour, MaxSize: 256 << 20},
 		Nsmf:        Nsmf{Rate: 200},
+		Release:     defaultRelease(),
 	}
 }

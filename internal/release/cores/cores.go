@@ -1,0 +1,30 @@
+// Package cores lists the cores on which idlewheel can release sessions.
+package cores
+
+import (
+	"fmt"
+	"log/slog"
+
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/release"
+	"github.com/idlewheel/idlewheel/internal/text"
+)
+
+// All has one line for each core.
+var All = release.Cores{}
+
+// Check returns why releases could not start with these settings, or nil. It calls no peer.
+func Check(conf config.Release) error {
+	if conf.Core == "" {
+		return nil
+	}
+	core, ok := All.Find(conf.Core)
+	if !ok {
+		return fmt.Errorf("cannot release on %.40q: %s", conf.Core, text.Suggest(conf.Core, All.Names()))
+	}
+	if err := conf.Complete(); err != nil {
+		return err
+	}
+	_, err := core.Open(release.Env{Config: conf, Log: slog.New(slog.DiscardHandler)})
+	return err
+}
