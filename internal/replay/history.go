@@ -2,6 +2,7 @@ package replay
 
 import (
 	"cmp"
+	"iter"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -151,8 +152,17 @@ func (h *history) activity(s *life, at time.Duration) {
 }
 
 // Tunnels implements session.Observer.
-func (h *history) Tunnels(ref session.Ref, at time.Duration, now []pfcp.Tunnel) {
-	h.setTunnels(h.life(ref, at), now)
+func (h *history) Tunnels(ref session.Ref, at time.Duration, now iter.Seq2[pfcp.Tunnel, bool]) {
+	var tunnels []pfcp.Tunnel
+	for t := range now {
+		tunnels = append(tunnels, t)
+	}
+	h.setTunnels(h.life(ref, at), tunnels)
+}
+
+// Unwatched implements session.Observer.
+func (h *history) Unwatched(ref session.Ref, at time.Duration, reason session.Reason) {
+	h.life(ref, at).unwatched = reason
 }
 
 func (h *history) setTunnels(s *life, now []pfcp.Tunnel) {

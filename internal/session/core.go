@@ -8,6 +8,7 @@ package session
 
 import (
 	"cmp"
+	"iter"
 	"log/slog"
 	"math"
 	"time"
@@ -51,9 +52,11 @@ type Config struct {
 
 // Observer is told what a replay needs to attribute packets to sessions.
 type Observer interface {
-	// Tunnels gives a session's tunnels whenever they may have changed. The
-	// slice is valid only during the call.
-	Tunnels(ref Ref, at time.Duration, now []pfcp.Tunnel)
+	// Tunnels gives a session's tunnels whenever they may have changed, and for
+	// each whether it is local. The sequence is valid only during the call.
+	Tunnels(ref Ref, at time.Duration, now iter.Seq2[pfcp.Tunnel, bool])
+	// Unwatched says that a session's Reason has changed, perhaps to Watched.
+	Unwatched(ref Ref, at time.Duration, reason Reason)
 	// Buffered says that the UPF reported downlink data for a session.
 	Buffered(ref Ref, at time.Duration)
 	// Ending gives a session's last state, just before it is removed.

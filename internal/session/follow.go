@@ -59,7 +59,7 @@ func (c *Core) list(s *pfcp.Session, t *timer, now time.Duration) {
 	if t.flags &^= unlisted; !c.addTunnels(s) {
 		t.flags |= unlisted
 	} else if c.cfg.Observer != nil {
-		c.cfg.Observer.Tunnels(refOf(s), now, c.tunnels)
+		c.cfg.Observer.Tunnels(refOf(s), now, s.Tunnels())
 	}
 }
 

@@ -153,6 +153,9 @@ func (c *Core) apply(s *pfcp.Session, v *verdict, now time.Duration) {
 	was := c.timers[s.ID]
 	if v.reason != was.reason {
 		c.noteUnwatched(v.reason, now)
+		if c.cfg.Observer != nil {
+			c.cfg.Observer.Unwatched(refOf(s), now, v.reason)
+		}
 	}
 	c.store(s.ID, v.timer)
 	if c.owed(v) {
