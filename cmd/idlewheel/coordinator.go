@@ -139,7 +139,8 @@ func (p *statusPage) fleet(f *api.FleetStatus) {
 			p.note("All deregistrations wait for host %s. If it is gone for good: idlewheel coordinator retire %[1]s", h.ID)
 		}
 	}
-	if p.table(rows, "HOST", "NAME", "STATE", "SESSIONS", "LAG"); len(rows) == 0 {
+	p.table(rows, "HOST", "NAME", "STATE", "SESSIONS", "LAG")
+	if len(rows) == 0 {
 		p.note(`The fleet has no hosts. Start each UPF's with "idlewheel run --nats URL".`)
 	}
 
@@ -153,7 +154,8 @@ func (p *statusPage) fleet(f *api.FleetStatus) {
 		}
 		rows = append(rows, row)
 	}
-	if p.table(rows, "PARTITION", "OWNER", "UES", "SESSIONS", "UNREAD", "LAG"); unowned > 0 {
+	p.table(rows, "PARTITION", "OWNER", "UES", "SESSIONS", "UNREAD", "LAG")
+	if unowned > 0 {
 		p.note("Partitions with no owner, which the totals leave out: %d. A takeover takes some seconds; if this lasts, see the coordinators' logs.", unowned)
 	}
 }

@@ -38,7 +38,8 @@ timers, whether they are available, and how many UEs each concerns.`,
 			if !only.IsZero() && s.SNSSAI != only {
 				continue
 			}
-			if found = true; !*asJSON {
+			found = true
+			if !*asJSON {
 				table.Row(sliceRow(&s)...)
 			} else if err := lines.Encode(s); err != nil {
 				return err

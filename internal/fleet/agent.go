@@ -84,7 +84,8 @@ func OpenAgent(ctx context.Context, opts HostOptions) (*Agent, error) {
 
 func openAgent(ctx context.Context, opts HostOptions, in boot) (_ *Agent, err error) {
 	a := &Agent{service: opts.Service}
-	if a.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
+	a.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log})
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -92,10 +93,12 @@ func openAgent(ctx context.Context, opts HostOptions, in boot) (_ *Agent, err er
 			_ = a.release()
 		}
 	}()
-	if a.host, err = loadHostID(opts.Dir); err != nil {
+	a.host, err = loadHostID(opts.Dir)
+	if err != nil {
 		return nil, err
 	}
-	if a.link, err = dial(opts.Config, "host "+a.host.String(), opts.Log); err != nil {
+	a.link, err = dial(opts.Config, "host "+a.host.String(), opts.Log)
+	if err != nil {
 		return nil, err
 	}
 	if err := a.load(ctx, in); err != nil {
@@ -127,12 +130,14 @@ func (a *Agent) load(ctx context.Context, in boot) error {
 	case err != nil || a.state.Published == nil:
 		return errors.Join(errDamaged, err)
 	}
-	if a.saved = a.state; a.state.Epoch != a.service.Epoch() {
+	a.saved = a.state
+	if a.state.Epoch != a.service.Epoch() {
 		a.state.Epoch, a.state.Seq = a.service.Epoch(), 0
 	}
 	a.consumed.Store(a.state.Seq)
 	a.uplink = &uplink{link: a.link, host: a.host, boot: in, service: a.service, progress: a.state.Published, moved: make(chan struct{})}
-	if a.uplink.outbox, a.oldest, err = loadOutbox(a.store, a.state.Published.Head); err != nil {
+	a.uplink.outbox, a.oldest, err = loadOutbox(a.store, a.state.Published.Head)
+	if err != nil {
 		return err
 	}
 	a.timers.service, a.timers.save = a.service, func(write func(*store.Batch)) {

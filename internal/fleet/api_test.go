@@ -74,11 +74,13 @@ func TestAnyCoordinatorTakesAnyRequest(t *testing.T) {
 			listed = append(listed, ue.SUPI)
 		}
 	}
-	if slices.Sort(listed); !slices.Equal(listed, ues) {
+	slices.Sort(listed)
+	if !slices.Equal(listed, ues) {
 		t.Errorf("the pages list %v", listed)
 	}
 	var status slice.Status
-	if must(t, c2.request(http.MethodGet, "/v1/slices/1-00000a", nil, &status)); status.DeregistrationTimers != len(ues) {
+	must(t, c2.request(http.MethodGet, "/v1/slices/1-00000a", nil, &status))
+	if status.DeregistrationTimers != len(ues) {
 		t.Errorf("the slice is %+v", status)
 	}
 
@@ -134,7 +136,8 @@ func TestHostsTakeTimerValuesAndKeepThemWithoutNATS(t *testing.T) {
 
 	h.wire.Cut()
 	h.stop()
-	if h.start(); !hasThem() {
+	h.start()
+	if !hasThem() {
 		t.Error("a host that starts without NATS lacks the values")
 	}
 

@@ -64,20 +64,24 @@ func Start(ctx context.Context, opts Options) (_ *Coordinator, err error) {
 			_ = c.Close()
 		}
 	}()
-	if c.releaser, err = nsmf.New(opts.Config.Nsmf, opts.Log, opts.Registry); err != nil {
+	c.releaser, err = nsmf.New(opts.Config.Nsmf, opts.Log, opts.Registry)
+	if err != nil {
 		return nil, err
 	}
-	if c.link, err = dial(opts.Config, "coordinator "+c.id, opts.Log); err != nil {
+	c.link, err = dial(opts.Config, "coordinator "+c.id, opts.Log)
+	if err != nil {
 		return nil, err
 	}
 	if err := c.awaitStreams(ctx); err != nil {
 		return nil, err
 	}
 	c.seats, c.registry = make([]seat, c.layout.partitions()), newRegistry(c.link, c.layout)
-	if c.roll, err = newRoll(c.link, len(c.seats), c.spreadNews); err != nil {
+	c.roll, err = newRoll(c.link, len(c.seats), c.spreadNews)
+	if err != nil {
 		return nil, err
 	}
-	if c.outputs, err = startOutputs(ctx, c.link, c.layout, opts); err != nil {
+	c.outputs, err = startOutputs(ctx, c.link, c.layout, opts)
+	if err != nil {
 		return nil, err
 	}
 	c.register(opts.Registry)
@@ -90,7 +94,8 @@ func Start(ctx context.Context, opts Options) (_ *Coordinator, err error) {
 func (c *Coordinator) awaitStreams(ctx context.Context) error {
 	var refusal error
 	err := c.link.insist(ctx, "open the fleet's streams", func() (err error) {
-		if c.layout, err = c.link.setUp(ctx); errors.Is(err, errIncompatible) {
+		c.layout, err = c.link.setUp(ctx)
+		if errors.Is(err, errIncompatible) {
 			refusal, err = err, nil
 		}
 		return err

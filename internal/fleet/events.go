@@ -25,7 +25,8 @@ func parseEventMessage(data []byte) (eventMessage, error) {
 	d := decoder{rest: data}
 	m := eventMessage{commit: d.uint(), index: d.uint()}
 	count := d.uint()
-	if m.Count, m.Data = int(count), d.rest; count == 0 || count > event.ChunkEvents {
+	m.Count, m.Data = int(count), d.rest
+	if count == 0 || count > event.ChunkEvents {
 		return m, errDamaged
 	}
 	return m, nil

@@ -106,7 +106,8 @@ func TestCommitWhoseAnswerWasLostCountsOnce(t *testing.T) {
 	j, msg := js.claim(), append(appendUints(nil, partFirst|partLast, 7), commit{base: 1}.pack()...)
 	_, err := js.link.publish(t.Context(), j.subject, msg)
 	must(t, err)
-	if must(t, j.append(msg)); j.last.Load() != 2 {
+	must(t, j.append(msg))
+	if j.last.Load() != 2 {
 		t.Errorf("the journal ends at %d, want the claim and one commit", j.last.Load())
 	}
 }
@@ -133,7 +134,8 @@ func TestOwnerThatDiesMidCommitLeavesAllOrNothing(t *testing.T) {
 
 	must(t, js.claim().settle())
 	must(t, js.layout.events.Purge(t.Context())) // as the retention does
-	if js.claim(); js.published() != 0 {
+	js.claim()
+	if js.published() != 0 {
 		t.Error("an old event was published again")
 	}
 }
@@ -147,7 +149,8 @@ func TestCompactionKeepsTheStateAndDropsItsHistory(t *testing.T) {
 			var b store.Batch
 			for range 100 {
 				key := fmt.Sprint("ue-", random.IntN(2000))
-				if model[key] = noise(300); random.IntN(3) == 0 {
+				model[key] = noise(300)
+				if random.IntN(3) == 0 {
 					delete(model, key)
 					b.Delete([]byte(key))
 				} else {
@@ -170,7 +173,8 @@ func TestCompactionKeepsTheStateAndDropsItsHistory(t *testing.T) {
 		must(t, j.compact(func(growth) bool { return true }))
 	}
 	state, err := js.link.state(t.Context(), j.stream)
-	if must(t, err); state.Bytes > uint64(2*310*len(model)) {
+	must(t, err)
+	if state.Bytes > uint64(2*310*len(model)) {
 		t.Errorf("%d records take %d bytes", len(model), state.Bytes)
 	}
 	if !maps.Equal(js.stored(), model) {

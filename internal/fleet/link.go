@@ -80,10 +80,12 @@ func dial(conf *config.Config, role string, log *slog.Logger) (*link, error) {
 	if tlsConf != nil {
 		opts = append(opts, nats.Secure(tlsConf))
 	}
-	if l.nc, err = nats.Connect(conf.NATS.URL, opts...); err != nil {
+	l.nc, err = nats.Connect(conf.NATS.URL, opts...)
+	if err != nil {
 		return nil, fmt.Errorf("connect to NATS: %w", err)
 	}
-	if l.js, err = jetstream.New(l.nc); err != nil {
+	l.js, err = jetstream.New(l.nc)
+	if err != nil {
 		l.nc.Close()
 		return nil, fmt.Errorf("use JetStream: %w", err)
 	}

@@ -39,11 +39,13 @@ func (m *membership) beat(ctx context.Context, members stream) (ids []string, er
 	if !m.lastBeat.IsZero() && time.Since(m.lastBeat) > memberTTL-beatEvery {
 		m.settledFrom = time.Now().Add(settleFor)
 	}
-	if m.lastBeat = time.Now(); m.lastBeat.Before(m.settledFrom) {
+	m.lastBeat = time.Now()
+	if m.lastBeat.Before(m.settledFrom) {
 		return nil, nil
 	}
 	if m.stream == nil {
-		if m.stream, err = m.link.js.Stream(ctx, members.name); err != nil {
+		m.stream, err = m.link.js.Stream(ctx, members.name)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -79,7 +81,8 @@ func assign(members []string, partitions int) []string {
 				owners[p], best = id, score
 			}
 		}
-		if load[owners[p]]++; load[owners[p]] > share {
+		load[owners[p]]++
+		if load[owners[p]] > share {
 			spare--
 		}
 	}

@@ -139,7 +139,8 @@ func (m method[In, Out]) handle(h handlers, p *partition, run func(context.Conte
 		if err == nil {
 			answer.Value, err = run(ctx, in)
 		}
-		if answer.Refusal = refusalOf(err); err == nil || answer.Refusal != nil {
+		answer.Refusal = refusalOf(err)
+		if err == nil || answer.Refusal != nil {
 			err = p.journal.ownedSince(ctx, mark)
 		}
 		if err != nil {

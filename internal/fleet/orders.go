@@ -117,7 +117,8 @@ func (a *Agent) answerIdle(ctx context.Context, questions []*nats.Msg) error {
 		}
 		idle := make([]bool, len(q.Refs))
 		for i := 0; i < len(idle) && q.Epoch == a.service.Epoch(); i++ {
-			if idle[i], err = a.service.StillIdle(ctx, q.Refs[i]); err != nil {
+			idle[i], err = a.service.StillIdle(ctx, q.Refs[i])
+			if err != nil {
 				return err
 			}
 		}
@@ -153,7 +154,8 @@ func (a *Agent) obey(ctx context.Context, y *layout, from uint64) error {
 		case json.Unmarshal(data, &o) != nil:
 			a.link.warn("skipping an order", errDamaged)
 		case o.Node != nil:
-			if err = a.service.ReportNode(ctx, *o.Node); errors.Is(err, pfcp.ErrBacklog) {
+			err = a.service.ReportNode(ctx, *o.Node)
+			if errors.Is(err, pfcp.ErrBacklog) {
 				a.link.warn("an SMF is too far behind, and misses Node Reports", err)
 				err = nil // the other SMFs have it
 			}
@@ -198,7 +200,8 @@ func (a *Agent) followTimers(ctx context.Context, y *layout, partition int, f *t
 			if err := a.timers.apply(ctx, partition, y.partitions(), page, whole); err != nil {
 				return err
 			}
-			if at, more = page.Next, page.More; whole {
+			at, more = page.Next, page.More
+			if whole {
 				swept = at.Edition
 			}
 		}

@@ -67,7 +67,8 @@ func loadOutbox(st *store.Store, head uint64) (*outbox, uint64, error) {
 			return errDamaged
 		}
 		n := binary.BigEndian.Uint64(key[len(parcelPrefix):])
-		if oldest = min(oldest, n); n >= head {
+		oldest = min(oldest, n)
+		if n >= head {
 			o.tail, o.size = n+1, o.size+len(value)
 		}
 		return nil
@@ -127,7 +128,8 @@ func (o *outbox) done(head uint64, size int) {
 	for uint64(len(o.recent)) > o.tail-head {
 		o.forgetOldest()
 	}
-	if o.size -= size; head == o.tail {
+	o.size -= size
+	if head == o.tail {
 		o.size = 0 // whatever a full disk lost
 	}
 }

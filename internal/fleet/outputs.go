@@ -31,7 +31,8 @@ func startOutputs(ctx context.Context, l *link, y *layout, opts Options) (*outpu
 		return nil, err
 	}
 	o := &outputs{eventLog: log, local: store.Cursors{Dir: opts.Config.StateDir}}
-	if o.readers, err = output.Start(o, output.Options{Events: opts.Events, Log: opts.Log, Registry: opts.Registry}); err != nil {
+	o.readers, err = output.Start(o, output.Options{Events: opts.Events, Log: opts.Log, Registry: opts.Registry})
+	if err != nil {
 		return nil, err
 	}
 	if err := o.reload(ctx, opts.Config.Webhooks); err != nil {
@@ -116,7 +117,8 @@ func (o *outputs) lead(ctx context.Context) (stop func()) {
 func (o *outputs) setLeading(leading bool) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.leading = leading; !leading {
+	o.leading = leading
+	if !leading {
 		return o.readers.Reload(nil)
 	}
 	return o.readers.Reload(o.webhooks)

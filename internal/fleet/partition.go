@@ -72,7 +72,8 @@ func openPartition(ctx context.Context, s *shared, number int, conf *config.Conf
 			p.resign(err)
 		}
 	}()
-	if p.journal, err = claim(p.ctx, p.resign, s.link, s.layout, number); err != nil {
+	p.journal, err = claim(p.ctx, p.resign, s.link, s.layout, number)
+	if err != nil {
 		return nil, err
 	}
 	if err := p.load(); err != nil {

@@ -153,7 +153,8 @@ func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
 		if err != nil {
 			return false, err
 		}
-		if p.Head = n; data == nil {
+		p.Head = n
+		if data == nil {
 			break
 		}
 		next, err := parseParcel(data)
@@ -161,7 +162,8 @@ func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
 			return false, err
 		}
 		follows := next.epoch == p.Epoch && next.first <= p.Seq+1
-		if gap = !follows && next.epoch == epoch; gap {
+		gap = !follows && next.epoch == epoch
+		if gap {
 			break
 		}
 		if follows { // what an earlier boot left after a gap is passed over
@@ -234,7 +236,8 @@ func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
 				round.add(&r)
 			}
 		}
-		if q.From, more = page.Next, page.Next != 0; round.size >= roundSize {
+		q.From, more = page.Next, page.Next != 0
+		if round.size >= roundSize {
 			if err := round.publish(ctx, u.link, &p); err != nil {
 				return err
 			}

@@ -121,7 +121,8 @@ func (j *journal) replay(upTo uint64) (*replayed, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.last.base = max(r.last.base, 1); r.first > r.last.base {
+	r.last.base = max(r.last.base, 1)
+	if r.first > r.last.base {
 		return nil, fmt.Errorf("%s lacks its messages from %d to %d: %w", j.stream.name, r.last.base, r.first-1, errBroken)
 	}
 	r.state = newest(r.history)
@@ -155,7 +156,8 @@ func (r *replayed) add(seq uint64, data []byte) (err error) {
 	if part&partLast == 0 || r.partial == nil {
 		return nil
 	}
-	if r.last, err = parseCommit(r.partial); err != nil {
+	r.last, err = parseCommit(r.partial)
+	if err != nil {
 		return err
 	}
 	r.growth.bytes += r.last.size()

@@ -94,7 +94,8 @@ func (r router) UEs(ctx context.Context, q engine.UEQuery) (engine.UEPage, error
 		if err != nil {
 			return engine.UEPage{}, err
 		}
-		if all.UEs, q.Cursor = append(all.UEs, page.UEs...), 0; page.Next != 0 {
+		all.UEs, q.Cursor = append(all.UEs, page.UEs...), 0
+		if page.Next != 0 {
 			all.Next = p<<32 | page.Next
 			break
 		}

@@ -52,7 +52,8 @@ func (c *Coordinator) status(ctx context.Context) *api.FleetStatus {
 		if e := hosts[host]; !e.Retired {
 			h := api.FleetHost{ID: host.String(), Name: e.Name, State: api.HostBehind, Sessions: sessions[host]}
 			lag, current := c.roll.lag(host, e)
-			if h.Lag = slice.SecondsLeft(lag); current {
+			h.Lag = slice.SecondsLeft(lag)
+			if current {
 				h.State = api.HostCurrent
 			}
 			status.Hosts = append(status.Hosts, h)

@@ -130,7 +130,8 @@ func (t *table) apply(seq uint64, data []byte, now time.Time) (done bool, err er
 	head := d.report()
 	mark := t.marks[head.host]
 	if head.life > mark.life {
-		if mark = (hostMark{life: head.life, boot: mark.boot, booted: mark.booted}); head.boot != mark.boot {
+		mark = (hostMark{life: head.life, boot: mark.boot, booted: mark.booted})
+		if head.boot != mark.boot {
 			mark.boot, mark.booted = head.boot, head.life
 		}
 	}
@@ -175,7 +176,8 @@ func (t *table) change(head report, r record, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	if id = t.put(id, from, head.life, r, identity); r.kind != session.Idle {
+	id = t.put(id, from, head.life, r, identity)
+	if r.kind != session.Idle {
 		return nil
 	}
 	t.dropDoubt(id)
@@ -204,7 +206,8 @@ func (t *table) put(id rowID, from origin, in life, r record, identity session.I
 		news.kind = 0
 	}
 	s := &t.rows[id]
-	if s.life = in; news.kind != 0 {
+	s.life = in
+	if news.kind != 0 {
 		s.identity = string(r.identity)
 		t.link(id, supiOf(r.identity))
 		t.emit(id, news, identity)
@@ -275,7 +278,8 @@ func (t *table) dropDoubt(id rowID) {
 	host := t.rows[id].host
 	if _, ok := t.doubts[host][id]; ok {
 		t.writes = t.writes.Delete(rowKey(doubtPrefix, id))
-		if delete(t.doubts[host], id); len(t.doubts[host]) == 0 {
+		delete(t.doubts[host], id)
+		if len(t.doubts[host]) == 0 {
 			delete(t.doubts, host)
 		}
 	}
@@ -312,7 +316,8 @@ func (t *table) resolve(d doubt) {
 	if !ok || r.seq != d.seq {
 		return
 	}
-	if t.dropDoubt(id); d.idle {
+	t.dropDoubt(id)
+	if d.idle {
 		r.identity = []byte(t.rows[id].identity)
 		t.emit(id, r, t.identity(id))
 	}

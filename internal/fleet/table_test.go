@@ -52,7 +52,8 @@ func (o *owner) takeOver() {
 func (o *owner) commit() []session.Change {
 	changes, writes := o.table.take()
 	err := writes.Each(func(key, value []byte) {
-		if o.stored[string(key)] = slices.Clone(value); value == nil {
+		o.stored[string(key)] = slices.Clone(value)
+		if value == nil {
 			delete(o.stored, string(key))
 		}
 	})
@@ -70,7 +71,8 @@ func (o *owner) consume(changes []session.Change) {
 		if _, known := o.live[c.Ref]; c.Seq != o.seq+1 || known == (c.Kind == session.Established) {
 			o.t.Fatalf("after change %d comes %+v", o.seq, c)
 		}
-		if o.seq, o.live[c.Ref] = c.Seq, c.Identity; c.Kind == session.Released {
+		o.seq, o.live[c.Ref] = c.Seq, c.Identity
+		if c.Kind == session.Released {
 			delete(o.live, c.Ref)
 		}
 	}
@@ -81,7 +83,8 @@ func (o *owner) receive(data []byte, crash bool) {
 	o.stream++
 	for done := false; !done; {
 		var err error
-		if done, err = o.table.apply(o.stream, data, time.Now()); err != nil {
+		done, err = o.table.apply(o.stream, data, time.Now())
+		if err != nil {
 			o.t.Fatal(err)
 		}
 		if changes := o.commit(); crash {
@@ -112,7 +115,8 @@ func (h *modelHost) message(kind reportKind, changes ...session.Change) []byte {
 }
 
 func (h *modelHost) change(kind session.Kind, id session.Identity) []byte {
-	if h.sessions[id.Ref] = id; kind == session.Released {
+	h.sessions[id.Ref] = id
+	if kind == session.Released {
 		delete(h.sessions, id.Ref)
 	}
 	h.seq++

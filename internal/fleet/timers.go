@@ -77,7 +77,8 @@ func (t *timerList) set(u timerUpdate) {
 	default:
 		return
 	}
-	if t.updates = append(t.updates, u); len(t.updates) > 2*len(t.values)+timerPage {
+	t.updates = append(t.updates, u)
+	if len(t.updates) > 2*len(t.values)+timerPage {
 		t.edition, t.updates = rand.Uint64(), make([]timerUpdate, 0, len(t.values))
 		for key, timer := range t.values {
 			t.updates = append(t.updates, timerUpdate{timerKey: key, Timer: timer})

@@ -118,7 +118,8 @@ func (m *Machine) arm(s slot, u *ue) {
 	next := never
 	for i := range u.members {
 		e := &u.members[i]
-		if *marks |= sliceMark(e.id); !e.home.IsZero() {
+		*marks |= sliceMark(e.id)
+		if !e.home.IsZero() {
 			*marks |= sliceMark(e.home)
 		}
 		for _, at := range e.deregisterAt {
@@ -231,7 +232,8 @@ func (m *Machine) nextPaced(slots *int) (slot, bool) {
 		switch w := &m.sweeps[0]; {
 		case w.next < m.ues.size:
 			marks := *m.ues.marks(w.next)
-			if w.next++; marks&w.of != 0 && m.goesFirst(marks) != w.second {
+			w.next++
+			if marks&w.of != 0 && m.goesFirst(marks) != w.second {
 				return w.next - 1, true
 			}
 		case w.second:

@@ -107,7 +107,8 @@ func (c *calendar) at(t time.Time) status {
 func (c *calendar) search(t time.Time) status {
 	s := status{recheck: t.Add(lookahead)}
 	change, open := c.cover(t)
-	if s.open = open; open {
+	s.open = open
+	if open {
 		for end, more := c.cover(change); more; end, more = c.cover(change) {
 			if change.Sub(t) > 2*lookahead {
 				return s
@@ -195,12 +196,14 @@ func newWindow(r RecurTime, zone *time.Location) (window, error) {
 	case w.end.Sub(w.start) > 366*day:
 		return w, errors.New("a window that recurs needs a startTime and an endTime, at most 366 days apart")
 	}
-	if w.zone = zone; zone == nil {
+	w.zone = zone
+	if zone == nil {
 		_, offset := w.start.Zone()
 		w.zone = time.FixedZone("", offset)
 	}
 	w.face, w.last = w.faceOf(w.start), orEndOfTime(r.RecurEndTime)
-	if w.length = w.faceOf(w.end).Sub(w.face); w.length <= 0 {
+	w.length = w.faceOf(w.end).Sub(w.face)
+	if w.length <= 0 {
 		w.length = w.end.Sub(w.start) // it lies within the hour that a clock change repeats
 	}
 	if err := w.setPattern(r); err != nil {

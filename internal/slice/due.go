@@ -90,7 +90,8 @@ func (m *Machine) followValidity(u *ue, e *member) {
 	}
 	// A supporting UE has the validity times, and makes the change by itself.
 	n := updateNote(e.id, event.ReasonAvailable, needUpdate)
-	if n.reconfigured = reconfigured; u.supportsValidity {
+	n.reconfigured = reconfigured
+	if u.supportsValidity {
 		n.need = needNothing
 	}
 	if e.closed {
@@ -247,7 +248,8 @@ func (m *Machine) runTimers(u *ue, e *member) {
 		if *at != 0 {
 			continue
 		}
-		if e.wentIdle &^= 1 << n; u.registered == 0 && !used.has(n) {
+		e.wentIdle &^= 1 << n
+		if u.registered == 0 && !used.has(n) {
 			e.allowed &^= 1 << n // nothing would ever end what N4 implied
 		}
 	}

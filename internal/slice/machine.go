@@ -344,7 +344,8 @@ func (m *Machine) count(u *ue, n int) {
 			total = new(Counts)
 			m.counts[e.id] = total
 		}
-		if total.Add(d, n); *total == (Counts{}) && m.slices[e.id] == nil {
+		total.Add(d, n)
+		if *total == (Counts{}) && m.slices[e.id] == nil {
 			delete(m.counts, e.id)
 		}
 	}

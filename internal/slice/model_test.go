@@ -217,7 +217,8 @@ func (x *twins) EndSession(t *rapid.T) {
 		t.Skip()
 	}
 	n := rapid.SampledFrom(slices.Sorted(maps.Keys(u.sessions))).Draw(t, "session")
-	if delete(u.sessions, n); n >= 4 {
+	delete(u.sessions, n)
+	if n >= 4 {
 		x.n4(session.Released, modelN4(supi, n))
 	} else {
 		x.do(x.DeleteSession(supi, sbi.PDUSessionID(n), ""))

@@ -69,7 +69,8 @@ func (u *ue) decode(name, record string) error {
 		return nil
 	}
 	c := coder{reading: true, in: record[2:]}
-	if u.code(&c); c.damaged || c.in != "" || u.name == "" {
+	u.code(&c)
+	if c.damaged || c.in != "" || u.name == "" {
 		return errDamaged
 	}
 	return nil
@@ -152,7 +153,8 @@ func (c *coder) uvarint(v uint64) uint64 {
 	v = 0
 	for i := range min(len(c.in), binary.MaxVarintLen64) {
 		b := c.in[i]
-		if v |= uint64(b&0x7f) << (7 * i); b < 0x80 {
+		v |= uint64(b&0x7f) << (7 * i)
+		if b < 0x80 {
 			c.in = c.in[i+1:]
 			return v
 		}

@@ -57,7 +57,8 @@ type validity struct {
 var noSlice sliceState
 
 func newValidity(s Schedule) (v validity, err error) {
-	if v.calendar, err = newCalendar(s); v.calendar == nil {
+	v.calendar, err = newCalendar(s)
+	if v.calendar == nil {
 		return v, err
 	}
 	s.WarnBefore = nil
@@ -128,7 +129,8 @@ func (m *Machine) buildSlice(r sliceRecord) *sliceState {
 
 func (m *Machine) installSlice(s *sliceState) {
 	m.changeTimers(m.slice(s.ID).timerValues(), s.timerValues())
-	if m.slices[s.ID] = s; !s.defined && s.encode() == "" {
+	m.slices[s.ID] = s
+	if !s.defined && s.encode() == "" {
 		delete(m.slices, s.ID)
 	}
 	m.reviewAt = time.Time{}
@@ -193,7 +195,8 @@ func (m *Machine) noticeNow(n notice, c *calendar, warning Seconds) notice {
 	if !now.open || now.until.IsZero() {
 		return notice{Closed: !now.open}
 	}
-	if n.Closed = false; now.until.Sub(m.now.Wall) <= warning.Duration() {
+	n.Closed = false
+	if now.until.Sub(m.now.Wall) <= warning.Duration() {
 		n.Warned = now.until.Unix()
 	}
 	return n
@@ -205,7 +208,8 @@ func (m *Machine) announce(n *notice, c *calendar, warning Seconds, e event.Even
 	*n = m.noticeNow(was, c, warning)
 	e.Until, e.Permanent = now.until, now.gone()
 	if n.Closed != was.Closed {
-		if e.Type = event.SliceAvailable; n.Closed {
+		e.Type = event.SliceAvailable
+		if n.Closed {
 			e.Type = event.SliceUnavailable
 		}
 		m.emit(e)

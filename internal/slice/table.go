@@ -140,7 +140,8 @@ func (t *table) unlink(k key, s slot) {
 	} else {
 		t.first[k] = others[last]
 	}
-	if t.others[k] = others[:last]; last == 0 {
+	t.others[k] = others[:last]
+	if last == 0 {
 		delete(t.others, k)
 	}
 }

@@ -97,7 +97,8 @@ func (u *ue) register(accesses map[sbi.AccessType]sbi.Access) {
 	was := u.registered
 	u.registered, u.idle = 0, 0
 	for t, a := range accesses {
-		if u.registered |= accessOf(t); a.CMState == sbi.Idle {
+		u.registered |= accessOf(t)
+		if a.CMState == sbi.Idle {
 			u.idle |= accessOf(t)
 		}
 	}
@@ -267,7 +268,8 @@ func (m *Machine) Revoke(r Revocation) error {
 			return Errorf(Invalid, "the UE has %d revoked slices already: authorise one again first", maxRevocations)
 		}
 		grace := valueOf(m.slice(e.id).RevocationGrace)
-		if e.revoked = true; grace > 0 {
+		e.revoked = true
+		if grace > 0 {
 			e.graceEnds = m.now.Steady + grace.Duration()
 		}
 		u.notes = append(u.notes, note{

@@ -50,10 +50,12 @@ func StartNode(tb testing.TB, opts *server.Options) *Node {
 // Start starts a node that was stopped.
 func (n *Node) Start() {
 	var err error
-	if n.Server, err = server.NewServer(n.opts.Clone()); err != nil {
+	n.Server, err = server.NewServer(n.opts.Clone())
+	if err != nil {
 		n.tb.Fatal(err)
 	}
-	if n.Server.Start(); !n.ReadyForConnections(Patience) {
+	n.Server.Start()
+	if !n.ReadyForConnections(Patience) {
 		n.tb.Fatal("a NATS server did not start")
 	}
 }

@@ -78,7 +78,8 @@ func (t *Table) Release(ref session.Ref) {
 func (t *Table) SetIdle(ref session.Ref, idle bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.idle[ref] = idle; idle {
+	t.idle[ref] = idle
+	if idle {
 		t.change(session.Idle, t.sessions[ref])
 	}
 }
@@ -140,7 +141,8 @@ func (t *Table) SetTimers(_ context.Context, values ...session.TimerValue) error
 	defer t.mu.Unlock()
 	for _, v := range values {
 		key := session.TimerValue{Ref: v.Ref, SUPI: v.SUPI, SNSSAI: v.SNSSAI}
-		if t.timers[key] = v.Timer; v.Remove {
+		t.timers[key] = v.Timer
+		if v.Remove {
 			delete(t.timers, key)
 		}
 	}

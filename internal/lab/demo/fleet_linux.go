@@ -71,7 +71,8 @@ func Fleet(ctx context.Context, out io.Writer) error {
 }
 
 func (s *fleetStage) build() (err error) {
-	if s.self, err = os.Executable(); err != nil {
+	s.self, err = os.Executable()
+	if err != nil {
 		return err
 	}
 	if err := mountScratch(); err != nil {
@@ -87,10 +88,12 @@ func (s *fleetStage) build() (err error) {
 		}
 		s.coordinators = append(s.coordinators, c)
 	}
-	if s.a, err = s.startHost("A"); err != nil {
+	s.a, err = s.startHost("A")
+	if err != nil {
 		return err
 	}
-	if s.b, err = s.startHost("B"); err != nil {
+	s.b, err = s.startHost("B")
+	if err != nil {
 		return err
 	}
 	for _, d := range append([]*lab.Daemon{s.a.daemon, s.b.daemon}, s.coordinators...) {
@@ -142,11 +145,13 @@ func (s *fleetStage) startHost(name string) (*fleetHost, error) {
 	defer ns.Close()
 	h := &fleetHost{name: "UPF " + name}
 	return h, ns.Do(func() (err error) {
-		if h.core, err = lab.Start(lab.Config{}); err != nil {
+		h.core, err = lab.Start(lab.Config{})
+		if err != nil {
 			return fmt.Errorf("start the lab: %w", err)
 		}
 		s.undo = append(s.undo, func() { h.core.Close() })
-		if h.wire, err = relay.Listen(); err != nil {
+		h.wire, err = relay.Listen()
+		if err != nil {
 			return err
 		}
 		s.undo = append(s.undo, h.wire.Close)

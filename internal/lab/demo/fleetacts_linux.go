@@ -75,7 +75,8 @@ func (s *fleetStage) hear() {
 				continue
 			}
 			s.sayAt(e.Time, "fleet", "%s  %s, %.1fs after its last session", e.Type, r.name, e.Time.Sub(r.lastEnd).Seconds())
-			if r.lost++; len(r.sessions) > 0 || e.Time.Sub(r.lastEnd) < timeout {
+			r.lost++
+			if len(r.sessions) > 0 || e.Time.Sub(r.lastEnd) < timeout {
 				r.early++
 			}
 		}
