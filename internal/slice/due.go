@@ -146,69 +146,6 @@ func (m *Machine) restrict(u *ue, e *member) {
 	}
 }
 
-// releaseDue requests the release of each session that may not stay, once.
-func (m *Machine) releaseDue(u *ue, e *member) {
-	if e.graceEnds <= m.now.Steady {
-		e.graceEnds = 0
-	}
-	var due sbi.Cause
-	switch {
-	case e.revoked && e.graceEnds == 0:
-		due = sbi.CauseSliceNotAuthorized
-	case e.closed && !m.keeps(u, e):
-		due = sbi.CauseSliceNotAvailable
-	}
-	for s, l := range u.uses(e.id) {
-		cause := due
-		// A leg with no SUPI that is not joined may be another UE's.
-		inDoubt := s == nil && l.anonymous && m.slice(e.id).calendar.at(m.now.Wall).open
-		if inDoubt || u.spared(s, l) {
-			cause = ""
-		}
-		if cause != "" && (s != nil && s.due != cause || s == nil && l.due != cause) {
-			m.requestRelease(u, s, l, cause)
-		}
-		if s != nil {
-			s.due = cause
-		}
-		if l != nil {
-			if cause != "" && l.due == "" {
-				m.Out.Due = append(m.Out.Due, l.ref)
-			}
-			l.due = cause
-		}
-	}
-}
-
-// requestRelease tells of a release that is due. One of s and l may be nil.
-func (m *Machine) requestRelease(u *ue, s *pdu, l *leg, cause sbi.Cause) {
-	e := event.Event{Type: event.SessionReleaseRequested, SUPI: u.supi(), Slice: event.Slice{Cause: cause}}
-	if l != nil {
-		e.UPF, e.SMF, e.UPSEID, e.CPSEID = l.upf, l.smf, l.upSEID, l.cpSEID
-		e.SNSSAI, e.DNN, e.UEAddress = l.slice, l.dnn, l.v4
-	}
-	if s != nil {
-		e.SNSSAI, e.DNN = s.slice, cmp.Or(s.dnn, e.DNN)
-		e.PDUSessionID, e.Procedure = new(s.id), m.procedure(u, s, cause)
-	}
-	m.emit(e)
-	if s != nil && s.contextURI != "" {
-		r := Release{SUPI: e.SUPI, ID: s.id, Cause: cause, Procedure: e.Procedure, ContextURI: s.contextURI, StatusURI: s.statusURI}
-		if cause == sbi.CauseSliceInactivity {
-			r.Ref = l.ref
-		}
-		m.Out.Releases = append(m.Out.Releases, r)
-	}
-}
-
-func (m *Machine) procedure(u *ue, s *pdu, cause sbi.Cause) event.Procedure {
-	silent := cause == sbi.CauseSliceNotAvailable && u.supportsValidity && valueOf(m.slice(s.slice).SilentRelease)
-	if silent || s.accesses&^u.idle == 0 {
-		return event.ReleaseSMContext
-	}
-	return event.UpdateSMContext
-}
-
 // onDemand reports whether usage control applies to the UE on the slice, and
 // with which timer (TS 23.501 5.15.15).
 func (m *Machine) onDemand(u *ue, e *member) (timer Seconds, applies bool) {

@@ -34,6 +34,7 @@ type Output struct {
 	Timers   []session.TimerValue
 	Releases []Release
 	Due      []session.Ref // N4 sessions whose release is due
+	Orders   []Order
 
 	// Lookups find N4 sessions that have come to matter, and Scan asks for all
 	// of them. Give the results to Found, and hold Now.Seen back meanwhile.
@@ -58,36 +59,24 @@ func (o *Output) Compact() {
 
 // A Mark is a point in an Output that Undo can go back to, until the next Reset.
 type Mark struct {
-	records, events, timers, releases, due, lookups int
-	scan                                            bool
+	records, events, timers, releases, due, orders, lookups int
+	scan                                                    bool
 }
 
 // Mark returns the present point.
 func (o *Output) Mark() Mark {
-	return Mark{len(o.Records), len(o.Events), len(o.Timers), len(o.Releases), len(o.Due), len(o.Lookups), o.Scan}
+	return Mark{len(o.Records), len(o.Events), len(o.Timers), len(o.Releases), len(o.Due), len(o.Orders), len(o.Lookups), o.Scan}
 }
 
 func (o *Output) truncate(to Mark) {
 	*o = Output{
 		cut(o.Records, to.records), cut(o.Events, to.events), cut(o.Timers, to.timers),
-		cut(o.Releases, to.releases), cut(o.Due, to.due), cut(o.Lookups, to.lookups), to.scan,
+		cut(o.Releases, to.releases), cut(o.Due, to.due), cut(o.Orders, to.orders), cut(o.Lookups, to.lookups), to.scan,
 	}
 }
 
 // cut shortens a list, and lets go of what the rest pointed to.
 func cut[T any](list []T, n int) []T { return slices.Delete(list, n, len(list)) }
-
-// Release is a release that is due, of a session whose SM context is known.
-type Release struct {
-	SUPI       sbi.SUPI         `json:"supi"`
-	ID         sbi.PDUSessionID `json:"pduSessionId"`
-	Cause      sbi.Cause        `json:"cause"`
-	Procedure  event.Procedure  `json:"procedure"`
-	ContextURI string           `json:"smContextUri"`
-	StatusURI  string           `json:"smContextStatusUri,omitempty"`
-	// Ref is the N4 session that was idle, in a release for inactivity.
-	Ref session.Ref `json:"ref,omitempty"`
-}
 
 // Generation names a run of N4 changes that has no gap. Sessions of any other
 // are dropped.
@@ -144,8 +133,8 @@ func New(now Now, config Config, generation Generation) *Machine {
 	return m
 }
 
-// Restore takes back the Value of a Record. Out then has its timer values and
-// due sessions again.
+// Restore takes back the Value of a Record. Out then has its timer values,
+// due sessions and orders again.
 func (m *Machine) Restore(record string) error {
 	kind, err := kindOf(record)
 	if err != nil {
@@ -268,6 +257,7 @@ func (m *Machine) install(u *ue, record string) *ue {
 	m.count(u, 1)
 	m.count(old, -1)
 	m.changeTimers(m.timerValues(old), m.timerValues(u))
+	m.changeOrders(m.orders(old), m.orders(u))
 	return old
 }
 

@@ -55,7 +55,7 @@ func (m *model) say(kind event.Type, supi sbi.SUPI, slice int, rest ...any) {
 	m.said = append(m.said, fmt.Sprint(kind, " ", supi, " ", modelID(slice), rest))
 }
 
-func (m *model) settle() {
+func (m *model) applyDue() {
 	for n := range m.slices {
 		s := &m.slices[n]
 		if closed := s.from <= m.wall && m.wall < s.to; closed != s.closed {
@@ -63,12 +63,12 @@ func (m *model) settle() {
 			m.say(map[bool]event.Type{true: event.SliceUnavailable, false: event.SliceAvailable}[closed], "", n)
 		}
 		for supi, u := range m.ues {
-			m.settleUE(supi, u, n)
+			m.applyToUE(supi, u, n)
 		}
 	}
 }
 
-func (m *model) settleUE(supi sbi.SUPI, u *modelUE, n int) {
+func (m *model) applyToUE(supi sbi.SUPI, u *modelUE, n int) {
 	s := m.slices[n]
 	releaseAt, revoked := u.releaseAt[n]
 	var used accessSet
@@ -242,7 +242,7 @@ func (x *twins) Wait(t *rapid.T) {
 	d := anySeconds.Draw(t, "seconds")
 	for range d {
 		x.model.steady, x.model.wall = x.model.steady+1, x.model.wall+1
-		x.model.settle()
+		x.model.applyDue()
 	}
 	x.pass(time.Duration(d) * time.Second)
 }
@@ -272,7 +272,7 @@ func (x *twins) WriteAndUndo(t *rapid.T) {
 }
 
 func (x *twins) Check(*rapid.T) {
-	x.model.settle()
+	x.model.applyDue()
 	var got []string
 	for _, e := range x.events {
 		var rest []any
@@ -290,6 +290,7 @@ func (x *twins) Check(*rapid.T) {
 	x.events, x.model.said = nil, nil
 
 	var total Counts
+	ordered := map[session.Ref]sbi.Cause{}
 	for supi, u := range x.model.ues {
 		status := x.status(supi)
 		for p, allowed := range u.allowed {
@@ -299,14 +300,23 @@ func (x *twins) Check(*rapid.T) {
 			}
 		}
 		total.Add(Counts{Sessions: len(u.sessions), DeregistrationTimers: len(u.deadline), Revocations: len(u.releaseAt)}, 1)
-		for _, s := range u.sessions {
-			if s.due != "" {
-				total.PendingReleases++
+		for n, s := range u.sessions {
+			ref := modelN4(supi, n).Ref
+			if n >= 4 {
+				x.equal(x.Due(ref, supi), s.due)
+			}
+			if s.due == "" {
+				continue
+			}
+			total.PendingReleases++
+			if n >= 4 {
+				ordered[ref] = s.due
 			}
 		}
 	}
 	x.equal(x.Stats(), Stats{UEs: len(x.model.ues), Total: total})
 	x.equal(len(x.ues.first), len(x.model.ues))
+	x.equal(x.ordered, ordered)
 	x.equal(len(x.values), 0)
 }
 

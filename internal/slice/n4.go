@@ -159,15 +159,11 @@ func (m *Machine) Observe(c *session.Change) {
 		m.place(&c.Identity, c.Kind == session.Established)
 		return
 	}
-	_, record := m.ues.find(cmp.Or(m.holder(c.Ref), string(c.SUPI)))
-	if record == "" {
+	u := m.holding(c.Ref, c.SUPI)
+	if u == nil {
 		return
 	}
-	u := m.openRecord("", record)
 	l := u.leg(c.Ref)
-	if l == nil {
-		return
-	}
 	s := u.sessionOf(l)
 	if c.Kind == session.Idle {
 		// An SMF that set the timer itself has its report, and decides what follows.
@@ -230,6 +226,18 @@ func (m *Machine) place(id *session.Identity, established bool) {
 		}
 	}
 	m.save(u)
+}
+
+// holding opens the UE that holds a session, and returns nil if none does.
+func (m *Machine) holding(ref session.Ref, supi sbi.SUPI) *ue {
+	_, record := m.ues.find(cmp.Or(m.holder(ref), string(supi)))
+	if record == "" {
+		return nil
+	}
+	if u := m.openRecord("", record); u.leg(ref) != nil {
+		return u
+	}
+	return nil
 }
 
 // holder returns the name of the UE that holds a session with no SUPI, or "".

@@ -190,7 +190,7 @@ type Pacing struct {
 	// Rate is in UEs a second. Zero means DefaultRate.
 	Rate int `json:"rate"`
 	// Order says which UEs go first. Empty means ConnectedFirst.
-	Order Order `json:"order"`
+	Order Priority `json:"order"`
 	// WaitForIdle puts off an idle UE's configuration update until it connects.
 	WaitForIdle bool `json:"waitForIdle"`
 }
@@ -198,15 +198,15 @@ type Pacing struct {
 // DefaultRate is the usual Pacing.Rate.
 const DefaultRate = 2000
 
-// Order names the UEs that paced work reaches first.
-type Order string
+// Priority names the UEs that paced work reaches first.
+type Priority string
 
-// The orders. Support means support for validity times.
+// The priorities. Support means support for validity times.
 const (
-	ConnectedFirst     Order = "connected-first"
-	IdleFirst          Order = "idle-first"
-	SupportingFirst    Order = "supporting-first"
-	NonSupportingFirst Order = "non-supporting-first"
+	ConnectedFirst     Priority = "connected-first"
+	IdleFirst          Priority = "idle-first"
+	SupportingFirst    Priority = "supporting-first"
+	NonSupportingFirst Priority = "non-supporting-first"
 )
 
 // Validate says what is wrong with c, if anything.

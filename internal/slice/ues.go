@@ -315,28 +315,3 @@ func (m *Machine) Authorize(supi sbi.SUPI, id sbi.SNSSAI) error {
 	m.save(u)
 	return nil
 }
-
-// Pending returns r as it stands now, and false if it is no longer due. For
-// inactivity, the stamps are still to be asked.
-func (m *Machine) Pending(r Release) (Release, bool) {
-	u := m.open(string(r.SUPI))
-	defer m.Out.truncate(m.Out.Mark())
-	m.applyDue(u)
-	s := u.session(r.ID)
-	if s == nil || s.contextURI != r.ContextURI || s.emergency {
-		return r, false
-	}
-	r.Procedure = m.procedure(u, s, r.Cause)
-	if r.Cause == sbi.CauseSliceInactivity {
-		l := u.legOf(s)
-		return r, l != nil && l.ref == r.Ref
-	}
-	return r, s.due == r.Cause
-}
-
-// Released ends the session that r concerned, if it is still there.
-func (m *Machine) Released(r Release) {
-	if s := m.open(string(r.SUPI)).session(r.ID); s != nil && s.contextURI == r.ContextURI {
-		_ = m.DeleteSession(r.SUPI, r.ID, r.Cause) // it has just been found
-	}
-}

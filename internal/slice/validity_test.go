@@ -214,7 +214,7 @@ func TestClosingReleasesSessionsThatOnlyN4Knows(t *testing.T) {
 }
 
 func TestWorkForManyUEsIsPacedInTheConfiguredOrder(t *testing.T) {
-	for order, want := range map[Order]string{
+	for order, want := range map[Priority]string{
 		"": "acbd", IdleFirst: "bdac", SupportingFirst: "cdab", NonSupportingFirst: "abcd",
 	} {
 		for _, own := range []string{"", `'slices':[{'snssai':#1,'decommissionTime':T+60}],`} {

@@ -44,6 +44,7 @@ type world struct {
 	values   map[session.TimerValue]time.Duration // as the session loop would hold them
 	releases []Release
 	dueRefs  []session.Ref
+	ordered  map[session.Ref]sbi.Cause // the orders that stand
 	lookups  []session.Query
 	scans    int
 }
@@ -61,6 +62,7 @@ func (w *world) boot(config Config, g Generation) {
 	w.t.Helper()
 	w.must(config.Validate())
 	w.Machine, w.values = New(w.clock, config, g), map[session.TimerValue]time.Duration{}
+	w.ordered = map[session.Ref]sbi.Cause{}
 	for _, key := range slices.Sorted(maps.Keys(w.stored)) {
 		w.must(w.Restore(w.stored[key]))
 	}
@@ -114,6 +116,12 @@ func (w *world) collect() {
 			delete(w.values, key)
 		} else {
 			w.values[key] = v.Timer
+		}
+	}
+	for _, o := range w.Out.Orders {
+		w.ordered[o.Ref] = o.Cause
+		if o.Cause == "" {
+			delete(w.ordered, o.Ref)
 		}
 	}
 	w.events = append(w.events, w.Out.Events...)
