@@ -118,7 +118,7 @@ func (e *eventsCommand) read(ctx context.Context, client *api.Client) error {
 			return fmt.Errorf("%w: %w", errUnreadable, err)
 		}
 		e.query.After = ev.ID
-		if (e.supi == "" || ev.SUPI == e.supi) && (e.slice.IsZero() || ev.SNSSAI == e.slice) && !ev.Time.Before(e.since) {
+		if (e.supi == "" || ev.SUPI.Canonical() == e.supi) && (e.slice.IsZero() || ev.SNSSAI == e.slice) && !ev.Time.Before(e.since) {
 			e.print(&ev, line)
 		}
 	}

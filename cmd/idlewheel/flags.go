@@ -1,10 +1,8 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -41,15 +39,9 @@ func addDuration(cmd *cobra.Command, name, usage string, set func(time.Duration)
 
 // addSubscriberFilters adds --supi and --slice.
 func addSubscriberFilters(cmd *cobra.Command, supi *sbi.SUPI, slice *sbi.SNSSAI) {
-	cmd.Flags().Func("supi", "only this `subscriber`, as in imsi-999700000000007", func(value string) error {
-		if value == "" {
-			return errors.New("no SUPI is given")
-		}
-		if strings.Trim(value, "0123456789") == "" {
-			value = "imsi-" + value
-		}
-		*supi = sbi.SUPI(value)
-		return nil
+	cmd.Flags().Func("supi", "only this `subscriber`: a SUPI such as imsi-999700000000007, or a bare IMSI", func(value string) (err error) {
+		*supi, err = sbi.ParseSUPI(value)
+		return err
 	})
 	addSliceFilter(cmd, slice)
 }

@@ -94,6 +94,9 @@ func (p *statusPage) print(s *api.Status) {
 	if s.Fleet != nil {
 		p.fleet(s.Fleet)
 	}
+	for _, n := range s.Notices {
+		p.note("%s: %s. Remedy: %s.", n.Check, n.Found, n.Remedy)
+	}
 	if len(p.notes) > 0 {
 		p.line("")
 	}

@@ -44,14 +44,13 @@ func (h *hostMetrics) Collect(ch chan<- prometheus.Metric) {
 
 	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
 	defer cancel()
-	up := 0
-	if stats, err := h.service.Stats(ctx); err == nil {
-		up = 1
+	stats, err := h.service.Stats(ctx)
+	if err == nil {
 		out.sessions(&stats)
 		out.timers(&stats)
 		out.reports(h.bySMF(stats.SMFs))
 	}
-	out.gauge("loop_up", "1 if the session loop answered this scrape.", up)
+	out.flag("loop_up", "1 if the session loop answered this scrape.", err == nil)
 }
 
 func (h *hostMetrics) bySMF(smfs []session.SMFStats) map[string]session.SMFStats {
@@ -94,6 +93,14 @@ func (s scrape) gauge(name, help string, value int, labels ...label) {
 	s <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.GaugeValue, float64(value))
 }
 
+func (s scrape) flag(name, help string, on bool) {
+	value := 0
+	if on {
+		value = 1
+	}
+	s.gauge(name, help, value)
+}
+
 func (s scrape) counter(name, help string, value uint64, labels ...label) {
 	s <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.CounterValue, float64(value))
 }
@@ -130,7 +137,8 @@ func (s scrape) timers(stats *session.Stats) {
 	var count uint64
 	buckets := make(map[float64]uint64)
 	for i, n := range stats.Lateness.Buckets {
-		if count += n; i < len(session.LatenessBounds) {
+		count += n
+		if i < len(session.LatenessBounds) {
 			buckets[session.LatenessBounds[i].Seconds()] = count
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
@@ -20,6 +21,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/version"
 )
 
@@ -37,11 +39,13 @@ type Server struct {
 	opts Options
 	// api is where routes are registered. An operation's body may hold 1 MiB
 	// unless its MaxBodyBytes says otherwise.
-	api huma.API
-	mux *http.ServeMux
+	api    huma.API
+	mux    *http.ServeMux
+	timers engine.Slices // nil until MountSlices
 
-	ready  atomic.Bool
-	status []func(context.Context, *Status) error
+	started time.Time
+	ready   atomic.Bool
+	status  []func(context.Context, *Status) error
 
 	stopRequests context.CancelFunc
 	listeners    []*http.Server
@@ -70,7 +74,10 @@ func NewServer(opts Options) *Server {
 	conf.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
 	conf.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[sbi.SNSSAI](), reflect.TypeFor[snssai]())
 
-	s := &Server{opts: opts, mux: http.NewServeMux()}
+	s := &Server{opts: opts, mux: http.NewServeMux(), started: time.Now().UTC().Truncate(time.Second)}
+	own := prometheus.NewRegistry()
+	own.MustRegister(statusMetrics{s})
+	s.opts.Metrics = prometheus.Gatherers{opts.Metrics, own}
 	s.api = humago.New(s.mux, conf)
 	s.api.UseMiddleware(s.refuseLongBody)
 	s.mountHealth(s.mux)

@@ -33,7 +33,7 @@ type N4SessionPage struct {
 }
 
 type sessionsRequest struct {
-	SUPI      string  `query:"supi" maxLength:"256" example:"imsi-999700000000007"`
+	SUPI      string  `query:"supi" maxLength:"256" example:"imsi-999700000000007" doc:"A SUPI, or a bare IMSI"`
 	UEAddress string  `query:"ueAddress" doc:"An IPv6 address matches by its first 64 bits"`
 	SNSSAI    string  `query:"snssai" example:"1-00000a"`
 	DNN       string  `query:"dnn" maxLength:"256"`
@@ -45,21 +45,29 @@ type sessionsRequest struct {
 
 func (r *sessionsRequest) query() (session.Query, error) {
 	q := session.Query{
-		SUPI: sbi.SUPI(r.SUPI), DNN: r.DNN, State: session.State(r.State),
+		DNN: r.DNN, State: session.State(r.State),
 		From: session.Cursor(r.Cursor), Limit: r.Limit,
 	}
 	if r.MinIdle > 0 {
 		q.MinIdle = time.Duration(r.MinIdle * float64(time.Second))
 	}
 	var err error
+	if r.SUPI != "" {
+		q.SUPI, err = sbi.ParseSUPI(r.SUPI)
+		if err != nil {
+			return q, &huma.ErrorDetail{Location: "query.supi", Message: err.Error(), Value: r.SUPI}
+		}
+	}
 	if r.UEAddress != "" {
-		if q.UEAddress, err = netip.ParseAddr(r.UEAddress); err != nil {
+		q.UEAddress, err = netip.ParseAddr(r.UEAddress)
+		if err != nil {
 			return q, &huma.ErrorDetail{Location: "query.ueAddress", Message: "expected an IPv4 or IPv6 address", Value: r.UEAddress}
 		}
 		q.UEAddress = q.UEAddress.Unmap()
 	}
 	if r.SNSSAI != "" {
-		if q.SNSSAI, err = sbi.ParseSNSSAI(r.SNSSAI); err != nil {
+		q.SNSSAI, err = sbi.ParseSNSSAI(r.SNSSAI)
+		if err != nil {
 			return q, &huma.ErrorDetail{Location: "query.snssai", Message: err.Error(), Value: r.SNSSAI}
 		}
 	}

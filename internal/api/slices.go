@@ -54,6 +54,9 @@ func sliceProblem(err error) error {
 func answer[In, Out any](s *Server, op huma.Operation, handle func(context.Context, *In) (Out, error)) {
 	type response struct{ Body Out }
 	huma.Register(s.api, op, func(ctx context.Context, in *In) (*response, error) {
+		if err := respell(ctx, s.timers, subscribers(in)...); err != nil {
+			return nil, sliceProblem(err)
+		}
 		out, err := handle(ctx, in)
 		if err != nil {
 			return nil, sliceProblem(err)
@@ -65,6 +68,9 @@ func answer[In, Out any](s *Server, op huma.Operation, handle func(context.Conte
 // acknowledge registers one that answers 204.
 func acknowledge[In any](s *Server, op huma.Operation, handle func(context.Context, *In) error) {
 	huma.Register(s.api, op, func(ctx context.Context, in *In) (*struct{}, error) {
+		if err := respell(ctx, s.timers, subscribers(in)...); err != nil {
+			return nil, sliceProblem(err)
+		}
 		if err := handle(ctx, in); err != nil {
 			return nil, sliceProblem(err)
 		}
@@ -88,9 +94,11 @@ func (p *sliceParam) UnmarshalText(text []byte) (err error) {
 // MountSlices serves the routes of slices, UEs and revocations, and their part
 // of /v1/status.
 func (s *Server) MountSlices(timers engine.Slices) {
+	s.timers = timers
 	s.OnStatus(func(ctx context.Context, status *Status) error {
 		stats, err := timers.Stats(ctx)
-		if status.Slices = &stats; status.Host != nil {
+		status.Slices = &stats
+		if status.Host != nil {
 			status.Host.SwappedSD = cmp.Or(status.Host.SwappedSD, stats.SwappedSD)
 		}
 		return err
@@ -159,7 +167,8 @@ func (c *Client) Slices(ctx context.Context) iter.Seq2[slice.Status, error] {
 					return
 				}
 			}
-			if path = ""; page.Next != "" {
+			path = ""
+			if page.Next != "" {
 				path = "/v1/slices?cursor=" + url.QueryEscape(page.Next)
 			}
 		}

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"time"
@@ -29,14 +30,6 @@ type Status struct {
 	Notices []Notice `json:"notices,omitempty"`
 }
 
-// Notice is a fault that lasts. The status and doctor commands both show it.
-type Notice struct {
-	Check  string `json:"check" doc:"A short name for the part at fault" example:"webhook"`
-	Severe bool   `json:"severe,omitempty" doc:"Something is being lost, or left undone"`
-	Found  string `json:"found"`
-	Remedy string `json:"remedy"`
-}
-
 // HostStatus is the state of the sessions on a UPF's host.
 type HostStatus struct {
 	Sessions   map[session.State]int `json:"sessions" doc:"Sessions by state"`
@@ -58,23 +51,30 @@ type Unwatched struct {
 	Remedy   string `json:"remedy"`
 }
 
-// OnStatus adds a function that fills in its part of each Status.
+// OnStatus adds a function that fills in its part of each Status. Each scrape of
+// the metrics calls it too.
 func (s *Server) OnStatus(fill func(context.Context, *Status) error) {
 	s.status = append(s.status, fill)
 }
 
+// readStatus asks every part, and returns the first error with what the others said.
+func (s *Server) readStatus(ctx context.Context) (status Status, err error) {
+	status = Status{Version: version.String(), Started: s.started, Ready: s.ready.Load(), DryRun: s.opts.Config.DryRun}
+	for _, fill := range s.status {
+		err = cmp.Or(err, fill(ctx, &status))
+	}
+	return status, err
+}
+
 func (s *Server) mountStatus() {
-	started := time.Now().UTC().Truncate(time.Second)
 	type response struct{ Body Status }
 	huma.Register(s.api, huma.Operation{
 		OperationID: "getStatus", Method: http.MethodGet, Path: "/v1/status",
 		Summary: "Read the instance's state in brief",
 	}, func(ctx context.Context, _ *struct{}) (*response, error) {
-		status := Status{Version: version.String(), Started: started, Ready: s.ready.Load(), DryRun: s.opts.Config.DryRun}
-		for _, fill := range s.status {
-			if err := fill(ctx, &status); err != nil {
-				return nil, huma.Error503ServiceUnavailable("the status cannot be read now", err)
-			}
+		status, err := s.readStatus(ctx)
+		if err != nil {
+			return nil, huma.Error503ServiceUnavailable("the status cannot be read now", err)
 		}
 		return &response{status}, nil
 	})

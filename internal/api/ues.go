@@ -49,7 +49,7 @@ func (s *Server) mountUEs(timers engine.Slices) {
 
 	batch := operation("syncUEs", http.MethodPost, "/v1/ues", "Replace many UEs and their sessions")
 	batch.MaxBodyBytes = 2 << 20
-	acknowledge(s, batch, func(ctx context.Context, r *struct{ Body slice.Batch }) error { return timers.Sync(ctx, r.Body) })
+	acknowledge(s, batch, func(ctx context.Context, r *syncRequest) error { return timers.Sync(ctx, r.Body) })
 
 	const sessionPath = path + "/sessions/{pduSessionId}"
 	put := operation("putSession", http.MethodPut, sessionPath, "Add or change a PDU session")
@@ -83,7 +83,7 @@ type SliceAuthRevocNotification struct {
 
 func (s *Server) mountRevocations(timers engine.Slices) {
 	acknowledge(s, operation("revoke", http.MethodPost, "/v1/revocations", "Revoke a UE's authorisation for a slice"),
-		func(ctx context.Context, r *struct{ Body SliceAuthRevocNotification }) error {
+		func(ctx context.Context, r *revokeRequest) error {
 			return timers.Revoke(ctx, r.Body.Revocation)
 		})
 	acknowledge(s, operation("authorize", http.MethodDelete, "/v1/ues/{supi}/revocations/{snssai}", "Authorise a revoked slice again"),

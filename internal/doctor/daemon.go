@@ -40,6 +40,20 @@ func (d *diagnosis) daemon() {
 	d.sockets()
 }
 
+// notices passes on what the daemon itself has found.
+func (d *diagnosis) notices() {
+	if d.Daemon == nil {
+		return
+	}
+	for _, n := range d.Daemon.Notices {
+		level := Warn
+		if n.Severe {
+			level = Fail
+		}
+		d.add(n.Check, level, n.Found, n.Remedy)
+	}
+}
+
 // sockets is all that can be said of the traffic without hooks.
 func (d *diagnosis) sockets() {
 	if len(d.N4Sockets) > 0 {

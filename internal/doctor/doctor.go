@@ -74,6 +74,7 @@ func Diagnose(facts *Facts) []Finding {
 		d.ipsec()
 	}
 	d.daemon()
+	d.notices()
 	return d.findings
 }
 

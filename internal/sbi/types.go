@@ -1,8 +1,5 @@
 package sbi
 
-// SUPI is a subscriber's permanent identity, such as "imsi-999700000000007".
-type SUPI string
-
 // GPSI is a subscriber's public identity, such as "msisdn-491700000007".
 type GPSI string
 
