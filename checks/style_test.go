@@ -1,0 +1,29 @@
+package checks
+
+import (
+	"go/ast"
+	"go/token"
+	"os"
+	"testing"
+)
+
+// A reader skims a condition, and misses an effect that hides before it.
+func TestAHeaderDeclaresAndDoesNotAct(t *testing.T) {
+	if os.Getenv("HEADERS") == "" {
+		t.Skip("set HEADERS=1 to list the headers that act")
+	}
+	eachSource(t, func(s source) {
+		for node := range ast.Preorder(s.File) {
+			var header ast.Stmt
+			switch node := node.(type) {
+			case *ast.IfStmt:
+				header = node.Init
+			case *ast.SwitchStmt:
+				header = node.Init
+			}
+			if assign, ok := header.(*ast.AssignStmt); header != nil && (!ok || assign.Tok != token.DEFINE) {
+				t.Errorf("%s: give the statement in this header a line of its own", s.positions.Position(header.Pos()))
+			}
+		}
+	})
+}
