@@ -34,8 +34,8 @@ type Host interface {
 	Tunnel(addr netip.Addr, local bool) Sight
 	// N4 judges the PFCP between a UPF on this host and an SMF.
 	N4(upf, smf netip.Addr) Sight
-	// Alias returns the address that packets to a local F-TEID carry on this
-	// host. It differs from addr behind NAT.
+	// Alias returns another address that packets to a tunnel at addr may carry
+	// on this host, behind NAT, and else addr. It never changes its answer.
 	Alias(addr netip.Addr) netip.Addr
 }
 
@@ -44,6 +44,8 @@ type Sight struct {
 	// Blind is why the flow cannot be seen now, or Watched.
 	Blind Reason
 	// Since is when it last became visible. What came earlier may be unseen.
+	// NoSocket is given only where nothing else is wrong, and keeps its Since:
+	// a caller with other evidence that the kernel carries the flow may waive it.
 	Since time.Duration
 }
 
@@ -61,4 +63,11 @@ type Living interface {
 	// UPF is Blind, with UPFGone, while nothing has the UPF's N4 socket open.
 	// Since is when that began, or else when the socket last came back.
 	UPF(n4 netip.AddrPort) Sight
+}
+
+// Translating is a Host that can ask the kernel about NAT.
+type Translating interface {
+	// Translated reports whether the host now rewrites the destination of the
+	// G-PDUs that it sends to peer. It does I/O, so ask only about a stray.
+	Translated(peer netip.Addr) bool
 }
