@@ -11,7 +11,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -32,20 +31,21 @@ type replayCommand struct {
 
 func newReplayCommand() *cobra.Command {
 	c := &replayCommand{Command: &cobra.Command{
-		Use:   "replay CAPTURE",
+		Use:   "replay CAPTURE...",
 		Short: "Show what idlewheel would have done with a capture",
 		Long: `Run the session timers on a capture of N4 and N3, on the capture's own clock.
 It needs no privileges and sends nothing.
 
-CAPTURE is a pcap or pcapng file, gzipped or not, or - for standard input.
+CAPTURE is a pcap or pcapng file, plain or compressed with gzip, zstd or bzip2,
+or - for standard input. Several files, in any order, are read as one capture.
 Start recording before the UEs connect: only its establishment names a session.`,
 		Example: `  tcpdump -i any -w upf.pcap udp               # record on the UPF's host
   idlewheel replay upf.pcap --timeout 10m      # who would be reported, and when
   idlewheel replay upf.pcap --html idle.html   # compare timeouts
-  zstd -dc upf.pcap.zst | idlewheel replay - --config idlewheel.yaml --json`,
+  idlewheel replay upf_*.pcapng.zst --config idlewheel.yaml --json`,
 		Args: func(_ *cobra.Command, args []string) error {
-			if len(args) != 1 {
-				return errors.New("give one capture (mergecap joins several)")
+			if len(args) == 0 {
+				return errors.New("give one capture, or the files of a rotated set")
 			}
 			return nil
 		},
@@ -54,11 +54,11 @@ Start recording before the UEs connect: only its establishment names a session.`
 	c.Flags().BoolVar(&c.asJSON, "json", false, "print events, one JSON object a line, instead of the table")
 	c.Flags().StringVar(&c.page, "html", "", "also write a page that compares timeouts to this `file`")
 	_ = c.MarkFlagFilename("html", "html")
-	c.RunE = func(_ *cobra.Command, args []string) error { return c.run(args[0]) }
+	c.RunE = func(_ *cobra.Command, args []string) error { return c.run(args) }
 	return c.Command
 }
 
-func (c *replayCommand) run(path string) error {
+func (c *replayCommand) run(paths []string) error {
 	conf, err := c.settings.load()
 	if err != nil {
 		return err
@@ -66,19 +66,13 @@ func (c *replayCommand) run(path string) error {
 	if err := c.checkPage(); err != nil {
 		return usageError{fmt.Errorf("--html %s: %w", c.page, err)}
 	}
-	file := os.Stdin
-	if path == "-" {
-		if path = "standard input"; isTerminal(file) {
-			return usageError{errors.New("standard input is a terminal: pipe a capture in, or name a file")}
-		}
-	} else if file, err = os.Open(path); err != nil {
+	files, err := findCaptures(c.Context(), paths)
+	if err != nil {
 		return err
 	}
-	defer file.Close()
-
-	result, err := c.replay(file, conf)
+	result, err := c.replay(files, conf)
 	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
+		return err
 	}
 	if !c.asJSON {
 		if err := result.WriteTable(c.OutOrStdout()); err != nil {
@@ -89,10 +83,13 @@ func (c *replayCommand) run(path string) error {
 		c.PrintErrln("warning:", note)
 	}
 	if c.page == "" {
+		if result.Untimed() {
+			c.PrintErrln("warning: No session has a timer, so none is reported. Try one with --timeout, or compare many with --html.")
+		}
 		return nil
 	}
 	var page bytes.Buffer
-	if err := result.WriteHTML(&page, filepath.Base(path)); err != nil {
+	if err := result.WriteHTML(&page, files.title()); err != nil {
 		return err
 	}
 	return os.WriteFile(c.page, page.Bytes(), 0o666)
@@ -123,29 +120,27 @@ func (c *replayCommand) checkPage() error {
 	return nil
 }
 
-func (c *replayCommand) replay(file *os.File, conf *config.Config) (*replay.Result, error) {
-	info, err := file.Stat()
-	if err != nil {
-		return nil, err
-	}
-	ctx, size, input := c.Context(), info.Size(), io.Reader(file)
-	switch {
-	case info.IsDir():
-		return nil, errors.New("it is a folder: name a capture in it")
-	case !info.Mode().IsRegular():
-		ctx, size, input = context.WithoutCancel(ctx), 0, endingWith(ctx, file)
+func (c *replayCommand) replay(files captures, conf *config.Config) (*replay.Result, error) {
+	ctx := c.Context()
+	if files.piped {
+		ctx = context.WithoutCancel(ctx) // see endingWith
 	}
 	if isTerminal(c.ErrOrStderr()) && (!c.asJSON || !isTerminal(c.OutOrStdout())) {
-		progress := replay.NewProgress(input, size, c.ErrOrStderr())
+		progress := replay.NewProgress(files.size, c.ErrOrStderr())
 		defer progress.Clear()
-		input = progress
+		for i, source := range files.sources {
+			files.sources[i] = progress.Watch(source)
+		}
 	}
-	opts := replay.Options{MaxSessions: conf.MaxSessions, Policy: conf.Policy, Timers: conf.Slices.SessionTimers(), Aliases: conf.Aliases}
+	opts := replay.Options{
+		MaxSessions: conf.MaxSessions, Policy: conf.Policy, Timers: conf.Slices.SessionTimers(), Aliases: conf.Aliases,
+		Brief: c.asJSON && c.page == "",
+	}
 	events := bufio.NewWriter(c.OutOrStdout())
 	if c.asJSON {
 		opts.Events = events
 	}
-	result, err := replay.Run(ctx, input, opts)
+	result, err := replay.RunSet(ctx, files.sources, opts)
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
 	}
@@ -153,21 +148,6 @@ func (c *replayCommand) replay(file *os.File, conf *config.Config) (*replay.Resu
 		err = flushErr
 	}
 	return result, err
-}
-
-// endingWith cuts a pipe short soon after ctx ends. Ctrl-C is how a live capture
-// is stopped, so its writer gets time to finish, and the result is still given.
-func endingWith(ctx context.Context, pipe io.Reader) io.Reader {
-	r, w := io.Pipe()
-	go func() {
-		_, err := io.Copy(w, pipe)
-		w.CloseWithError(err)
-	}()
-	context.AfterFunc(ctx, func() {
-		time.Sleep(time.Second)
-		w.CloseWithError(io.ErrUnexpectedEOF)
-	})
-	return r
 }
 
 func isTerminal(w io.Writer) bool {

@@ -56,13 +56,18 @@ func ParseEthernet(frame []byte) (IP, bool) {
 // ParseEtherType reads the IP packet in b, which follows a link header that
 // names etherType. It steps over VLAN tags.
 func ParseEtherType(etherType uint16, b []byte) (IP, bool) {
-	for len(b) >= 4 && (etherType == etherVLAN || etherType == etherQinQ || etherType == etherQinQLegacy) {
-		etherType, b = be.Uint16(b[2:]), b[4:]
-	}
+	etherType, b = skipTags(etherType, b)
 	if etherType != etherIPv4 && etherType != etherIPv6 {
 		return IP{}, false
 	}
 	return ParseIP(b)
+}
+
+func skipTags(etherType uint16, b []byte) (uint16, []byte) {
+	for len(b) >= 4 && (etherType == etherVLAN || etherType == etherQinQ || etherType == etherQinQLegacy) {
+		etherType, b = be.Uint16(b[2:]), b[4:]
+	}
+	return etherType, b
 }
 
 // ParseIP reads a packet that starts with its IP header.
@@ -144,6 +149,9 @@ func (ip *IP) skipExtensions() {
 func (ip *IP) skip(size int) {
 	ip.proto, ip.payload, ip.length = ip.payload[0], ip.payload[size:], ip.length-size
 }
+
+// Protocol returns the IP protocol number of the payload.
+func (ip IP) Protocol() uint8 { return ip.proto }
 
 // IsFragment reports whether ip is only a part of its datagram.
 func (ip IP) IsFragment() bool { return ip.more || ip.offset != 0 }

@@ -93,7 +93,10 @@ var activityCases = []struct {
 	{"QinQ", ethernet(ipv6(protoUDP, plain), etherQinQ, etherVLAN, etherIPv6), []pfcp.TEID{1}, false},
 	{"ARP", ethernet(ipv4(protoUDP, 0, nil, plain), 0x0806), nil, false},
 	{"TCP", ethernet(ipv4(6, 0, nil, plain), etherIPv4), nil, false},
-	{"another port", ethernet(ipv4(protoUDP, 0, nil, udp(2123, gpdu(1))), etherIPv4), nil, false},
+	{"another port", ethernet(ipv4(protoUDP, 0, nil, udp(2153, gpdu(1))), etherIPv4), []pfcp.TEID{1}, false},
+	{"segments on another port", ethernet(ipv4(protoUDP, 0, nil, udp(2153, gpdu(1), gpdu(2))), etherIPv4), []pfcp.TEID{1, 2}, false},
+	{"a length that does not fit on another port", ethernet(ipv4(protoUDP, 0, nil, udp(2153, gpdu(1), []byte{0})), etherIPv4), nil, false},
+	{"PFCP's port", ethernet(ipv4(protoUDP, 0, nil, udp(pfcp.Port, gpdu(1))), etherIPv4), nil, false},
 	{"GTPv2", n3(gtp(0x48, gtpGPDU, 1, 1, 2, 3, 4)), nil, false},
 	{"Echo Request", n3(gtp(0x32, 1, 0, 0, 1, 0, 0)), nil, false},
 	{"Error Indication", n3(gtp(0x32, 26, 1, 0, 1, 0, 0, 16, 0, 0, 0, 1)), nil, false},
@@ -159,10 +162,10 @@ func FuzzParse(f *testing.F) {
 		}
 		all, _ := activity(frame, nil)
 
-		// A snap length may hide a G-PDU, but not without saying so.
+		// On GTP-U's own port a snap length may hide a G-PDU, but not without saying so.
 		shortIP, _ := ParseEthernet(frame[:max(0, len(frame)-int(snipped))])
 		short, ok := shortIP.UDP()
-		if !ok || shortIP.length != ip.length {
+		if !ok || shortIP.length != ip.length || short.Dst.Port() != GTPUPort {
 			return
 		}
 		if some, cut := short.AppendActivity(nil); !cut && len(some) < len(all) {

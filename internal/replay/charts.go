@@ -117,7 +117,7 @@ type timeline struct {
 }
 
 type timelineRow struct {
-	Name, Title                 string
+	Name, Mark, Title           string
 	Life, Bursts, Idle, Reports string
 }
 
@@ -215,15 +215,26 @@ func (r *Result) timeline() timeline {
 		id := fmt.Sprintf("%s at %s", s.UPSEID, s.UPF)
 		title := fmt.Sprintf("%s\nSEID %s\n%s\n%s, longest silence %s, %s", text.Safe(s.ue()), id, s.group(),
 			plural(s.packets, "packet"), text.Duration(s.longestSilence()), plural(len(s.idle), "report"))
-		if s.unwatched != session.Watched {
-			title += "\nunwatched: " + s.unwatched.String()
+		for _, remark := range r.remarks(s) {
+			title += "\n" + remark
 		}
 		t.Rows = append(t.Rows, timelineRow{
-			Name: cmp.Or(text.Safe(s.ue()), id), Title: strings.TrimSpace(title),
+			Name: cmp.Or(text.Safe(s.ue()), id), Title: strings.TrimSpace(title), Mark: s.mark(),
 			Life: a.strokes(s.span), Bursts: a.strokes(s.bursts...), Idle: a.strokes(s.idle...), Reports: a.marks(s.idle),
 		})
 	}
 	t.Peak = alive.peak()
 	t.Alive, t.Idle = alive.area(t.Peak), idle.area(t.Peak)
 	return t
+}
+
+// mark is the word beside a session whose row could otherwise be misread.
+func (s *life) mark() string {
+	switch {
+	case s.unwatched != session.Watched || s.wasUnwatched != session.Watched:
+		return "unwatched"
+	case s.Branch || len(s.withheld) > 0:
+		return "branch"
+	}
+	return ""
 }

@@ -2,9 +2,7 @@ package replay
 
 import (
 	"cmp"
-	"iter"
 	"math/rand/v2"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -26,15 +24,19 @@ type life struct {
 	released bool // or else it outlasts the capture
 	packets  int
 
-	timer     time.Duration // the last that applied
-	unwatched session.Reason
-	fixed     bool // no configured timeout would apply to it
+	timer  time.Duration // the last that applied
+	fixed  bool          // no configured timeout would have it reported
+	ending pfcp.Ending   // why it was released
 
-	last       time.Duration // its latest activity, or its establishment
-	longestGap time.Duration // of the silences that activity ended
-	gaps       []tally       // the same silences, by rung of the ladder
-	idle       []span        // each from a report to the next activity, or to the session's end
-	returns    int           // the first so many of idle were ended by activity
+	unwatched    session.Reason // now
+	wasUnwatched session.Reason // the last reason that has passed
+
+	last       time.Duration   // its latest activity, or its establishment
+	longestGap time.Duration   // of the silences that activity ended
+	gaps       []tally         // the same silences, by rung of the ladder
+	idle       []span          // each from a report to the next activity, or to the session's end
+	returns    int             // the first so many of idle were ended by activity
+	withheld   []time.Duration // when its timer ran out as a branch, which gives no report
 
 	tunnels []pfcp.Tunnel
 	traced  bool
@@ -44,49 +46,34 @@ type life struct {
 // finalSilence is the one that no activity ended.
 func (s *life) finalSilence() time.Duration { return s.to - s.last }
 
-// stamps gives a tunnel one stamp on both sides of a NAT, since a capture may
-// come from either.
-type stamps struct {
-	capture.Stamps
-	aliases map[netip.Addr]netip.Addr
-}
-
-func (s stamps) key(t pfcp.Tunnel) pfcp.Tunnel {
-	if alias, ok := s.aliases[t.Addr]; ok {
-		t.Addr = alias
-	}
-	return t
-}
-
-func (s stamps) LastSeen(t pfcp.Tunnel) (time.Duration, bool) { return s.Stamps.LastSeen(s.key(t)) }
-
 // path is what is known of a tunnel besides its stamp.
 type path struct {
 	users     []*life
 	unclaimed int // G-PDUs since it last had a user
 }
 
-// history is a session.Observer that measures each session's activity. Its
-// silences do not depend on any timer, so one replay answers for all timeouts.
+// history measures each session's activity. Its silences do not depend on any
+// timer, so one replay answers for all timeouts.
 type history struct {
-	stamps   stamps
-	ladder   ladder
-	sessions []*life
-	live     map[session.Ref]*life
-	paths    map[pfcp.Tunnel]*path
-	strays   int
+	stamps         *capture.Stamps
+	reportBranches bool
+	ladder         ladder
+	sessions       []*life
+	live           map[session.Ref]*life
+	paths          map[pfcp.Tunnel]*path
 
 	traced []*life // a uniform sample of sessions
 	random *rand.Rand
 }
 
-func newHistory(opts Options) *history {
+func newHistory(stamps *capture.Stamps, policy session.Policy) *history {
 	return &history{
-		stamps: stamps{capture.Stamps{}, opts.Aliases},
-		ladder: newLadder(opts.Policy.Timeout),
-		live:   make(map[session.Ref]*life),
-		paths:  make(map[pfcp.Tunnel]*path),
-		random: rand.New(rand.NewPCG(0, 0)), // the same capture gives the same page
+		stamps:         stamps,
+		reportBranches: policy.ReportBranches,
+		ladder:         newLadder(policy.Timeout),
+		live:           make(map[session.Ref]*life),
+		paths:          make(map[pfcp.Tunnel]*path),
+		random:         rand.New(rand.NewPCG(0, 0)), // the same capture gives the same page
 	}
 }
 
@@ -109,7 +96,7 @@ func (h *history) life(ref session.Ref, at time.Duration) *life {
 }
 
 func (h *history) path(t pfcp.Tunnel) *path {
-	t = h.stamps.key(t)
+	t = h.stamps.OnWire(t)
 	p := h.paths[t]
 	if p == nil {
 		p = new(path)
@@ -119,11 +106,9 @@ func (h *history) path(t pfcp.Tunnel) *path {
 }
 
 func (h *history) packet(t pfcp.Tunnel, at time.Duration) {
-	h.stamps.Stamps[h.stamps.key(t)] = at
 	p := h.path(t)
 	if len(p.users) == 0 {
 		p.unclaimed++
-		h.strays++
 	}
 	for _, s := range p.users {
 		s.packets++
@@ -136,7 +121,10 @@ func (h *history) activity(s *life, at time.Duration) {
 		return
 	}
 	gap := at - s.last
-	s.last, s.longestGap, s.gaps = at, max(s.longestGap, gap), h.ladder.count(s.gaps, gap)
+	s.last = at
+	if s.unwatched == session.Watched {
+		s.longestGap, s.gaps = max(s.longestGap, gap), h.ladder.count(s.gaps, gap)
+	}
 	for ; s.returns < len(s.idle); s.returns++ {
 		s.idle[s.returns].to = max(at, s.idle[s.returns].from)
 	}
@@ -151,18 +139,15 @@ func (h *history) activity(s *life, at time.Duration) {
 	}
 }
 
-// Tunnels implements session.Observer.
-func (h *history) Tunnels(ref session.Ref, at time.Duration, now iter.Seq2[pfcp.Tunnel, bool]) {
-	var tunnels []pfcp.Tunnel
-	for t := range now {
-		tunnels = append(tunnels, t)
+// setReason starts a new silence when a session is watched again, as the core does.
+func (h *history) setReason(s *life, at time.Duration, reason session.Reason) {
+	if s.unwatched != session.Watched && reason == session.Watched {
+		s.last = max(s.last, at)
+		if s.unwatched != session.NoTunnel { // many sessions get their tunnels in two steps
+			s.wasUnwatched = s.unwatched
+		}
 	}
-	h.setTunnels(h.life(ref, at), tunnels)
-}
-
-// Unwatched implements session.Observer.
-func (h *history) Unwatched(ref session.Ref, at time.Duration, reason session.Reason) {
-	h.life(ref, at).unwatched = reason
+	s.unwatched = reason
 }
 
 func (h *history) setTunnels(s *life, now []pfcp.Tunnel) {
@@ -180,7 +165,6 @@ func (h *history) setTunnels(s *life, now []pfcp.Tunnel) {
 		// Packets may be ahead of the response that names their tunnel.
 		if at, ok := h.stamps.LastSeen(t); ok && at >= s.from {
 			s.packets += p.unclaimed
-			h.strays -= p.unclaimed
 			h.activity(s, at)
 		}
 		p.unclaimed = 0
@@ -188,33 +172,27 @@ func (h *history) setTunnels(s *life, now []pfcp.Tunnel) {
 	s.tunnels = slices.Clone(now)
 }
 
-// Buffered implements session.Observer.
-func (h *history) Buffered(ref session.Ref, at time.Duration) { h.activity(h.life(ref, at), at) }
-
-// Ending implements session.Observer.
-func (h *history) Ending(info session.Info) {
+// describe takes a session's last state.
+func (h *history) describe(info session.Info) {
 	if s := h.live[info.Ref]; s != nil {
-		s.Identity, s.timer, s.unwatched = info.Identity, cmp.Or(info.Timer, s.timer), info.Unwatched
-		s.fixed = info.TimerSource == session.TimerFromSMF || info.TimerSource == session.TimerExempt
+		s.Identity, s.timer = info.Identity, cmp.Or(info.Timer, s.timer)
+		s.fixed = info.TimerSource == session.TimerFromSMF || info.TimerSource == session.TimerExempt || info.Branch && !h.reportBranches
+		h.setReason(s, s.from+info.Age, info.Unwatched)
 	}
 }
 
 func (h *history) change(c *session.Change) {
 	s := h.life(c.Ref, c.At)
 	s.Identity = c.Identity
-	switch c.Kind {
-	case session.Idle:
+	switch {
+	case c.Kind == session.Idle && c.Releasable:
 		s.idle, s.timer = append(s.idle, span{c.At, c.At}), c.Timer
-	case session.Released, session.Orphaned:
-		s.released = true
+	case c.Kind == session.Idle:
+		s.withheld, s.timer = append(s.withheld, c.At), c.Timer
+	case c.Kind == session.Released, c.Kind == session.Orphaned:
+		s.released, s.ending = true, c.Ending
 		h.end(s, c.At)
 	}
-}
-
-// finish ends a session that outlasts the capture.
-func (h *history) finish(info session.Info, at time.Duration) {
-	h.Ending(info)
-	h.end(h.life(info.Ref, at), at)
 }
 
 func (h *history) end(s *life, at time.Duration) {

@@ -30,7 +30,7 @@ var pageFiles embed.FS
 var pageTemplate = template.Must(template.New("page.html").Funcs(template.FuncMap{
 	"count":    text.Count[int],
 	"duration": text.Duration,
-	"plural":   plural,
+	"plural":   plural[int],
 }).ParseFS(pageFiles, "page.html", "page.css"))
 
 // page is what the template shows.
@@ -74,7 +74,7 @@ func (r *Result) WriteHTML(w io.Writer, name string) error {
 		Length:   r.capture.Length,
 		Timeout:  r.timeout,
 		Sessions: len(r.sessions),
-		GPDUs:    r.capture.GPDUs,
+		GPDUs:    r.traffic.GPDUs,
 		Fixed:    len(r.sessions) - len(tunable),
 		Notes:    r.Notes(),
 		All:      r.sweepTable("", len(tunable), outcomes),
@@ -156,7 +156,7 @@ func (r *Result) tooLongToJudge(timeout time.Duration) bool { return timeout > r
 
 // advise returns the timeout to point out, if there is one, and why.
 func (r *Result) advise(sessions int, outcomes []outcome) (time.Duration, string) {
-	if r.strays == r.capture.GPDUs {
+	if r.traffic.Strays == r.traffic.GPDUs {
 		return 0, "No session has any traffic in this capture, so it says nothing of a timeout."
 	}
 	why := "The capture has too few idle sessions to single out a timeout. Record more sessions, or for longer."

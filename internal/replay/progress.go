@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/replay/capture"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
@@ -16,23 +17,45 @@ const (
 	clearLine        = "\r\x1b[K"
 )
 
-// Progress is a reader that draws a bar on a terminal while a long file is read.
+// Progress draws a bar on a terminal while long files are read.
 type Progress struct {
-	file       io.Reader
 	terminal   io.Writer
 	read, size int64
 	due        time.Time
 	drawn      bool
 }
 
-// NewProgress watches the reading of file. A size of zero means unknown.
-func NewProgress(file io.Reader, size int64, terminal io.Writer) *Progress {
-	return &Progress{file: file, terminal: terminal, size: size, due: time.Now().Add(progressDelay)}
+// NewProgress takes the size of all files together. Zero means unknown.
+func NewProgress(size int64, terminal io.Writer) *Progress {
+	return &Progress{terminal: terminal, size: size, due: time.Now().Add(progressDelay)}
 }
 
-func (p *Progress) Read(b []byte) (int, error) {
-	n, err := p.file.Read(b)
-	p.read += int64(n)
+// Watch returns the same file, whose reading now moves the bar.
+func (p *Progress) Watch(source capture.Source) capture.Source {
+	file, open := &watchedFile{progress: p}, source.Open
+	source.Open = func() (_ io.ReadCloser, err error) {
+		p.read, file.read = p.read-file.read, 0 // it starts over
+		file.ReadCloser, err = open()
+		return file, err
+	}
+	return source
+}
+
+type watchedFile struct {
+	io.ReadCloser
+	progress *Progress
+	read     int64
+}
+
+func (f *watchedFile) Read(b []byte) (int, error) {
+	n, err := f.ReadCloser.Read(b)
+	f.read += int64(n)
+	f.progress.add(int64(n))
+	return n, err
+}
+
+func (p *Progress) add(n int64) {
+	p.read += n
 	if now := time.Now(); !now.Before(p.due) {
 		p.due, p.drawn = now.Add(progressInterval), true
 		bar := ""
@@ -42,7 +65,6 @@ func (p *Progress) Read(b []byte) (int, error) {
 		}
 		fmt.Fprintf(p.terminal, "%s%s%s MB read", clearLine, bar, text.Count(p.read/1e6))
 	}
-	return n, err
 }
 
 // Clear takes the bar off the terminal.

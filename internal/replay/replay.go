@@ -31,41 +31,53 @@ type Options struct {
 	Policy      session.Policy
 	// Timers are the slices' values.
 	Timers []session.TimerValue
-	// Aliases maps an address in an F-TEID to the one that its packets carry.
+	// Aliases maps an address that N4 announces to the one that its packets carry.
 	Aliases map[netip.Addr]netip.Addr
 	// Events, if set, gets each event as a line of JSON.
 	Events io.Writer
+	// Brief keeps no record of each session, and so needs far less memory. The
+	// Result then has Notes, but no table and no page.
+	Brief bool
 }
 
 // Result is what a replay found.
 type Result struct {
-	capture  capture.Summary
-	stats    session.Stats
-	timeout  time.Duration
+	capture capture.Summary
+	traffic capture.Traffic
+	stats   session.Stats
+	totals  totals
+	timeout time.Duration
+
 	ladder   ladder
 	sessions []*life // in the order of their establishment
-	strays   int     // G-PDUs on tunnels of no session
 }
 
 // player drives a core on the capture's clock.
 type player struct {
-	reader  *capture.Reader
-	core    *session.Core
-	history *history
-	events  io.Writer
-	now     time.Duration
-	changes []session.Change
-	line    []byte
+	reader   *capture.Reader
+	core     *session.Core
+	observer *observer
+	events   io.Writer
+	now      time.Duration
+	changes  []session.Change
+	line     []byte
 }
 
-// Run replays a pcap or pcapng stream.
+// Run replays one pcap or pcapng stream.
 func Run(ctx context.Context, file io.Reader, opts Options) (*Result, error) {
-	reader, err := capture.NewReader(file)
+	return RunSet(ctx, []capture.Source{capture.Stream(file)}, opts)
+}
+
+// RunSet replays several files as one capture.
+func RunSet(ctx context.Context, files []capture.Source, opts Options) (*Result, error) {
+	reader, err := capture.Open(files, opts.Aliases)
 	if err != nil {
 		return nil, err
 	}
-	p := &player{reader: reader, history: newHistory(opts), events: opts.Events}
-	p.core, err = session.New(session.Config{MaxSessions: opts.MaxSessions, Policy: opts.Policy, Tunnels: p.history.stamps, Observer: p.history})
+	defer reader.Close()
+	o := newObserver(opts)
+	p := &player{reader: reader, observer: o, events: opts.Events}
+	p.core, err = session.New(session.Config{MaxSessions: opts.MaxSessions, Policy: opts.Policy, Tunnels: o.stamps, Observer: o})
 	if err != nil {
 		return nil, fmt.Errorf("make the session table: %w", err)
 	}
@@ -73,15 +85,17 @@ func Run(ctx context.Context, file io.Reader, opts Options) (*Result, error) {
 	if err := p.play(ctx); err != nil {
 		return nil, err
 	}
-	p.eachSession(func(s session.Info) { p.history.finish(s, p.now) })
-	return &Result{
-		capture:  reader.Summary(),
-		stats:    p.core.Stats(),
-		timeout:  opts.Policy.Timeout,
-		ladder:   p.history.ladder,
-		sessions: p.history.sessions,
-		strays:   p.history.strays,
-	}, nil
+	p.eachSession(func(s session.Info) { o.finish(s, p.now) })
+	r := &Result{capture: reader.Summary(), traffic: o.stamps.Traffic(), stats: p.core.Stats(), totals: o.totals, timeout: opts.Policy.Timeout}
+	for addr, n := range r.capture.Encrypted {
+		if o.stamps.Role(addr)&capture.Peer != 0 {
+			r.totals.encrypted += n
+		}
+	}
+	if h := o.history; h != nil {
+		r.ladder, r.sessions = h.ladder, h.sessions
+	}
+	return r, nil
 }
 
 func (p *player) play(ctx context.Context) error {
@@ -96,12 +110,12 @@ func (p *player) play(ctx context.Context) error {
 			return err
 		}
 		if in.N4 == nil {
-			p.history.packet(in.Tunnel, in.Time)
-			continue
-		}
-		p.core.Observe(*in.N4)
-		if err := p.drain(); err != nil {
-			return err
+			p.observer.packet(in.GPDU, in.Time)
+		} else if !p.observer.isSubscribers(in.N4) {
+			p.core.Observe(*in.N4)
+			if err := p.drain(); err != nil {
+				return err
+			}
 		}
 	}
 }
@@ -137,17 +151,18 @@ func (p *player) runUntil(ctx context.Context, end time.Duration) error {
 
 func (p *player) drain() error {
 	for {
-		if p.changes = p.core.Changes(p.changes[:0]); len(p.changes) == 0 {
+		p.changes = p.core.Changes(p.changes[:0])
+		if len(p.changes) == 0 {
 			return nil
 		}
 		p.line = p.line[:0]
 		for i := range p.changes {
 			c := &p.changes[i]
-			p.history.change(c)
+			p.observer.change(c)
 			if p.events == nil {
 				continue
 			}
-			c.Time = p.reader.Summary().Start.Add(c.At)
+			c.Time = p.reader.Start().Add(c.At)
 			if e, ok := event.FromChange(c); ok {
 				p.line = append(e.AppendJSON(p.line), '\n')
 			}
@@ -167,8 +182,9 @@ func (p *player) eachSession(visit func(session.Info)) {
 		for _, s := range page.Sessions {
 			visit(s)
 		}
-		if q.From = page.Next; q.From == 0 {
+		if page.Next == 0 {
 			return
 		}
+		q.From = page.Next
 	}
 }

@@ -22,6 +22,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/packet"
+	"github.com/idlewheel/idlewheel/internal/replay/capture"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
@@ -142,8 +143,8 @@ func TestPacketAheadOfItsTunnelCountsForTheSession(t *testing.T) {
 	s.modify(4*sec+time.Millisecond, 1, uplinkPDR(2, 9))
 	s.last(8 * sec)
 	r := run(t, s.pcap(), options(5*sec))
-	if got := r.sessions[0]; got.packets != 1 || got.longestSilence() != 4*sec || len(got.idle) != 0 || r.strays != 0 {
-		t.Errorf("got %+v and %d strays; want one packet between two silences of 4s", got, r.strays)
+	if got := r.sessions[0]; got.packets != 1 || got.longestSilence() != 4*sec || len(got.idle) != 0 || r.traffic.Strays != 0 {
+		t.Errorf("got %+v and %d strays; want one packet between two silences of 4s", got, r.traffic.Strays)
 	}
 }
 
@@ -243,29 +244,6 @@ func TestSweepAgreesWithTheCore(t *testing.T) {
 	})
 }
 
-func TestNotesExplainAnEmptyOrDoubtfulResult(t *testing.T) {
-	busy := func(s *script) { s.establish(0, 1); s.packets(1, sec) }
-	for want, write := range map[string]func(*script){
-		"":                                func(s *script) { busy(s) },
-		"holds no frame":                  func(*script) {},
-		"neither N4":                      func(s *script) { s.last(0) },
-		"G-PDUs but no N4":                func(s *script) { s.packets(1, 0) },
-		"no whole Session Establishment":  func(s *script) { s.modify(0, 1) },
-		"sessions but no G-PDU":           func(s *script) { s.establish(0, 1) },
-		"No G-PDU is on a tunnel":         func(s *script) { s.establish(0, 1); s.packets(2, sec) },
-		"carries 2 of the 3 G-PDUs":       func(s *script) { busy(s); s.packets(2, sec, sec) },
-		"Skipped 1 PFCP message":          func(s *script) { busy(s); s.udp(0, smf, upf, 8805, []byte("junk")) },
-		"cut off a GTP-U header in 1 fra": func(s *script) { busy(s); s.packets(1, sec); s.frames[3].data = s.frames[3].data[:30] },
-	} {
-		var s script
-		write(&s)
-		notes := run(t, s.pcap(), options(3*sec)).Notes()
-		if len(notes) != min(len(want), 1) || !strings.Contains(strings.Join(notes, ""), want) {
-			t.Errorf("got notes %q, want only one with %q", notes, want)
-		}
-	}
-}
-
 func TestRunStopsWithItsContext(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
@@ -276,10 +254,11 @@ func TestRunStopsWithItsContext(t *testing.T) {
 
 func TestProgressShowsOnlyForALongRead(t *testing.T) {
 	var terminal strings.Builder
-	p := NewProgress(bytes.NewReader(make([]byte, 4e6)), 4e6, &terminal)
+	p := NewProgress(4e6, &terminal)
+	file, _ := p.Watch(capture.Stream(bytes.NewReader(make([]byte, 4e6)))).Open()
 	for _, due := range []time.Time{time.Now().Add(time.Hour), {}} {
 		p.due = due
-		if _, err := p.Read(make([]byte, 1e6)); err != nil {
+		if _, err := file.Read(make([]byte, 1e6)); err != nil {
 			t.Fatal(err)
 		}
 		p.Clear()
@@ -308,7 +287,7 @@ func FuzzRun(f *testing.F) {
 			t.Fatal(err)
 		}
 		for _, s := range r.sessions {
-			if s.Ref == 0 || s.finalSilence() < 0 || s.packets > r.capture.GPDUs-r.strays {
+			if s.Ref == 0 || s.finalSilence() < 0 || s.packets > r.traffic.GPDUs-r.traffic.Strays {
 				t.Fatalf("a capture of %+v has the session %+v", r.capture, s)
 			}
 		}

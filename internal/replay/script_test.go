@@ -36,12 +36,16 @@ type scriptFrame struct {
 	data []byte
 }
 
-func (s *script) udp(at time.Duration, src, dst netip.Addr, port uint16, payload []byte) {
+func datagram(src, dst netip.Addr, port uint16, payload []byte) []byte {
 	be := binary.BigEndian
 	b := be.AppendUint16([]byte{0x45, 0}, uint16(28+len(payload)))
 	b = slices.Concat(b, []byte{0, 0, 0, 0, 64, 17, 0, 0}, src.AsSlice(), dst.AsSlice())
 	b = be.AppendUint16(be.AppendUint16(be.AppendUint16(b, port), port), uint16(8+len(payload)))
-	s.frames = append(s.frames, scriptFrame{at, append(append(b, 0, 0), payload...)})
+	return append(append(b, 0, 0), payload...)
+}
+
+func (s *script) udp(at time.Duration, src, dst netip.Addr, port uint16, payload []byte) {
+	s.frames = append(s.frames, scriptFrame{at, datagram(src, dst, port, payload)})
 }
 
 func (s *script) exchange(at time.Duration, asker, answerer netip.Addr, request, response message.Message) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/text"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // maxTimesInRow is how many of a session's reports the table lists.
@@ -27,7 +28,7 @@ func (r *Result) WriteTable(w io.Writer) error {
 				timer = text.Duration(s.timer)
 			}
 			table.Row(s.ue(), s.UPF.String(), s.UPSEID.String(), s.SNSSAI.String(), s.network(),
-				text.Count(s.packets), silence, timer, r.reportTimes(s))
+				text.Count(s.packets), silence, timer, r.fate(s))
 		}
 		table.Row()
 		if err := table.Flush(); err != nil {
@@ -38,13 +39,23 @@ func (r *Result) WriteTable(w io.Writer) error {
 	if reported, cameBack := r.reported(); reported > 0 {
 		verdict = fmt.Sprintf("%s would have been reported, and %s of those came back.", text.Count(reported), text.Count(cameBack))
 	}
+	if n := r.idleBranches(); n > 0 {
+		verdict += fmt.Sprintf(" %s went idle as a branch, which gives no report.", text.Count(n))
+	}
 	_, err := fmt.Fprintf(w, "%s and %s in %s. %s\n",
-		plural(len(r.sessions), "session"), plural(r.capture.GPDUs, "G-PDU"), text.Duration(r.capture.Length), verdict)
+		plural(len(r.sessions), "session"), plural(r.traffic.GPDUs, "G-PDU"), text.Duration(r.capture.Length), verdict)
 	return err
 }
 
-// reported counts the sessions whose timers ran out, and those of them that had
-// activity afterwards.
+func (r *Result) idleBranches() (n int) {
+	for _, s := range r.sessions {
+		n += min(len(s.withheld), 1)
+	}
+	return n
+}
+
+// reported counts the sessions that would have been reported, and those of them
+// that had activity afterwards.
 func (r *Result) reported() (all, cameBack int) {
 	for _, s := range r.sessions {
 		all += min(len(s.idle), 1)
@@ -53,27 +64,50 @@ func (r *Result) reported() (all, cameBack int) {
 	return all, cameBack
 }
 
-func (r *Result) reportTimes(s *life) string {
+// fate says when a session would have been reported, or why not.
+func (r *Result) fate(s *life) string {
 	var parts []string
 	for _, idle := range s.idle[:min(len(s.idle), maxTimesInRow)] {
-		layout := "15:04:05.0"
-		if r.capture.Length >= 24*time.Hour {
-			layout = time.DateTime
-		}
-		parts = append(parts, r.capture.Start.Add(idle.from).Format(layout))
+		parts = append(parts, r.clock(idle.from))
 	}
 	if more := len(s.idle) - maxTimesInRow; more > 0 {
 		parts = append(parts, text.Count(more)+" more")
 	}
 	switch {
-	case s.unwatched != session.Watched:
-		parts = append(parts, "unwatched: "+s.unwatched.String())
-	case len(parts) == 0 && s.timer == 0:
-		return "no timer"
-	case len(parts) == 0:
-		return "never"
+	case len(parts) > 0 || s.unwatched != session.Watched:
+	case s.timer == 0:
+		parts = append(parts, "no timer")
+	default:
+		parts = append(parts, "never")
 	}
-	return strings.Join(parts, ", ")
+	return strings.Join(append(parts, r.remarks(s)...), ", ")
+}
+
+// remarks name what is out of the ordinary about a session.
+func (r *Result) remarks(s *life) (remarks []string) {
+	if len(s.withheld) > 0 {
+		remarks = append(remarks, "idle as a branch at "+r.clock(s.withheld[0]))
+	} else if s.Branch {
+		remarks = append(remarks, "a branch")
+	}
+	if s.unwatched != session.Watched {
+		remarks = append(remarks, "unwatched: "+s.unwatched.String())
+	} else if s.wasUnwatched != session.Watched {
+		remarks = append(remarks, "unwatched for a time: "+s.wasUnwatched.String())
+	}
+	if s.ending != 0 && s.ending != pfcp.Deleted {
+		remarks = append(remarks, fmt.Sprintf("ended at %s: %s", r.clock(s.to), s.ending))
+	}
+	return remarks
+}
+
+// clock gives a time of the capture in UTC.
+func (r *Result) clock(at time.Duration) string {
+	layout := "15:04:05.0"
+	if r.capture.Length >= 24*time.Hour {
+		layout = time.DateTime
+	}
+	return r.capture.Start.Add(at).Format(layout)
 }
 
 func (s *life) longestSilence() time.Duration { return max(s.longestGap, s.finalSilence()) }
@@ -94,7 +128,7 @@ func (s *life) ue() string {
 // network is the name that a rule's dnn is matched against.
 func (s *life) network() string { return cmp.Or(s.DNN, s.NetworkInstance) }
 
-func plural(n int, noun string) string {
+func plural[N int | uint64](n N, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}

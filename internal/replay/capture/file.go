@@ -2,6 +2,7 @@ package capture
 
 import (
 	"bufio"
+	"compress/bzip2"
 	"compress/gzip"
 	"errors"
 	"fmt"
@@ -11,132 +12,143 @@ import (
 	"strings"
 	"time"
 
-	"github.com/gopacket/gopacket"
-	"github.com/gopacket/gopacket/layers"
-	"github.com/gopacket/gopacket/pcapgo"
+	"github.com/klauspost/compress/zstd"
 )
 
 const (
-	magicGzip   = "\x1f\x8b"
-	magicPcapng = "\n\r\r\n"
-	readBuffer  = 256 << 10
+	readBuffer = 256 << 10
+	// maxRecord is far above any real frame, so a longer one is damage.
+	maxRecord = 16 << 20
+	// maxZstdWindow is what the zstd command allows unless it is told otherwise.
+	maxZstdWindow = 128 << 20
 )
 
-// pcapMagics are for microseconds and nanoseconds, in both byte orders.
-var pcapMagics = []string{"\xa1\xb2\xc3\xd4", "\xd4\xc3\xb2\xa1", "\xa1\xb2\x3c\x4d", "\x4d\x3c\xb2\xa1"}
-
-// compressors are the ones that captures are met in, besides gzip.
-var compressors = []struct{ magic, tool string }{
-	{"\x28\xb5\x2f\xfd", "zstd"}, {"\x04\x22\x4d\x18", "lz4"}, {"\xfd7zX", "xz"}, {"BZh", "bzip2"},
-}
+var (
+	errEmpty     = errors.New("it is empty: check that the capture was written")
+	errHeaderCut = errors.New("it ends within its header: copy or record it again")
+	errNoTime    = errors.New("it has no usable timestamp")
+)
 
 // frame is one record of a capture file. Its data lasts until the next is read.
 type frame struct {
-	time time.Time
-	link layers.LinkType
+	time time.Duration // since the Unix epoch
+	link LinkType
 	data []byte
 }
 
-// file reads the frames of a pcap or pcapng stream, gzipped or not.
-type file struct {
-	source  *watchedReader
-	records gopacket.ZeroCopyPacketDataSource
-	link    layers.LinkType // of a pcap file; pcapng names one for each frame
+// format reads the frames of one kind of file. The two formats are read here
+// because gopacket's readers know neither the modified pcap nor most of the
+// ways in which pcapng records a drop.
+type format interface {
+	// next returns io.EOF after the last frame, and io.ErrUnexpectedEOF if the
+	// file ends within one.
+	next() (frame, error)
+	// dropped returns how many packets the file has so far said that it lacks.
+	dropped() uint64
 }
 
-// watchedReader ends with io.EOF whatever the cause, and remembers the cause:
-// pcapgo swallows some errors, and hides others in text.
-type watchedReader struct {
-	io.Reader
-	err error
-}
-
-func (w *watchedReader) Read(p []byte) (n int, err error) {
-	if w.err == nil {
-		n, w.err = w.Reader.Read(p)
-	}
-	if w.err != nil {
-		err = io.EOF
-	}
-	return n, err
-}
-
-// cause returns what lies behind an error from a reader of w.
-func (w *watchedReader) cause(err error) error {
-	if isEnd(err) && w.err != nil && !errors.Is(w.err, io.EOF) {
-		return w.err
-	}
-	return err
-}
-
-func isEnd(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
-
-func openFile(r io.Reader) (*file, error) {
-	plain, err := gunzip(bufio.NewReaderSize(r, readBuffer))
+// openFormat reads the header of a pcap or pcapng stream, compressed or not.
+func openFormat(r io.Reader) (format, error) {
+	in, err := decompress(bufio.NewReaderSize(r, readBuffer))
 	if err != nil {
-		return nil, headerError(err)
+		return nil, err
 	}
-	f := &file{source: &watchedReader{Reader: plain}}
-	in := bufio.NewReaderSize(f.source, readBuffer)
 	magic, err := in.Peek(4)
-	switch err = f.source.cause(err); {
+	switch {
 	case len(magic) == 0 && errors.Is(err, io.EOF):
-		return nil, errors.New("it is empty: check that the capture was written")
+		return nil, errEmpty
 	case err != nil && !errors.Is(err, io.EOF):
 		return nil, headerError(err)
 	case string(magic) == magicPcapng:
-		if f.records, err = pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{WantMixedLinkType: true}); err != nil {
-			return nil, headerError(f.source.cause(err))
-		}
-		return f, nil
-	case slices.Contains(pcapMagics, string(magic)):
-		records, err := pcapgo.NewReader(in)
-		if err != nil {
-			return nil, headerError(f.source.cause(err))
-		}
-		f.records, f.link = records, records.LinkType()
-		return f, nil
-	}
-	for _, c := range compressors {
-		if strings.HasPrefix(string(magic), c.magic) {
-			return nil, fmt.Errorf("it is compressed with %s: use `%[1]s -dc FILE | idlewheel replay -`", c.tool)
-		}
+		f := &pcapngFile{stream: stream{in: in}}
+		_, _, err := f.block()
+		return f, headerError(err)
+	case isPcapMagic(magic):
+		f := &pcapFile{stream: stream{in: in}}
+		return f, headerError(f.header())
 	}
 	return nil, errors.New("it is not a pcap or pcapng file: record one with `tcpdump -w`, or convert it with `editcap`")
 }
 
-func gunzip(in *bufio.Reader) (io.Reader, error) {
-	switch magic, err := in.Peek(len(magicGzip)); {
-	case string(magic) == magicGzip:
-		return gzip.NewReader(in)
-	case err != nil && !errors.Is(err, io.EOF):
-		return nil, err
+func decompress(in *bufio.Reader) (*bufio.Reader, error) {
+	start, err := in.Peek(4)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, headerError(err)
 	}
-	return in, nil
+	var plain io.Reader
+	switch magic := string(start); {
+	case strings.HasPrefix(magic, "\x1f\x8b"):
+		plain, err = gzip.NewReader(in)
+	case strings.HasPrefix(magic, "BZh"):
+		plain, err = bzip2.NewReader(in), nil
+	case magic == "\x28\xb5\x2f\xfd", magic == "\x50\x2a\x4d\x18": // pzstd starts with a frame to skip
+		// With no concurrency the decoder starts no goroutine, and needs no Close.
+		plain, err = zstd.NewReader(in, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
+	case magic == "\x04\x22\x4d\x18":
+		return nil, compressedWith("lz4", "lz4 -dc")
+	case magic == "\xfd7zX":
+		return nil, compressedWith("xz", "xz -dc")
+	default:
+		return in, nil
+	}
+	return bufio.NewReaderSize(plain, readBuffer), headerError(err)
 }
 
+func compressedWith(what, command string) error {
+	return fmt.Errorf("it is compressed with %s: use `%s FILE | idlewheel replay -`", what, command)
+}
+
+func isEnd(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
+
 func headerError(err error) error {
-	if isEnd(err) {
-		return errors.New("it ends within its header: copy or record it again")
+	switch {
+	case err == nil:
+		return nil
+	case isEnd(err):
+		return errHeaderCut
+	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded):
+		return compressedWith("a zstd window above 128 MiB", "zstd --long=31 -dc")
 	}
 	return fmt.Errorf("read its header: %w", err)
 }
 
-// next returns io.EOF after the last frame, and io.ErrUnexpectedEOF if the file
-// ends within one.
-func (f *file) next() (frame, error) {
-	data, info, err := f.records.ZeroCopyReadPacketData()
+// stream gives the bytes of a file, a record at a time.
+type stream struct {
+	in    *bufio.Reader
+	large []byte // for a record that the reader's buffer cannot hold
+}
+
+// peek returns the start of the next record, or io.EOF if there is none.
+func (s *stream) peek(n int) ([]byte, error) {
+	b, err := s.in.Peek(n)
+	if len(b) > 0 && errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	return b, err
+}
+
+// take returns a record of n bytes, which last until the next call.
+func (s *stream) take(n int64) ([]byte, error) {
 	switch {
-	case errors.Is(err, io.EOF) && info.CaptureLength > 0:
-		return frame{}, f.source.cause(io.ErrUnexpectedEOF)
-	case err != nil:
-		return frame{}, f.source.cause(err)
-	case info.Timestamp.Unix() < 0 || info.Timestamp.Unix() > math.MaxUint32:
-		return frame{}, errors.New("it has no usable timestamp")
+	case n > maxRecord:
+		return nil, fmt.Errorf("it claims a length of %d bytes", n)
+	case n > readBuffer:
+		s.large = slices.Grow(s.large[:0], int(n))[:n]
+		_, err := io.ReadFull(s.in, s.large)
+		return s.large, err
 	}
-	link := f.link
-	if len(info.AncillaryData) > 0 {
-		link, _ = info.AncillaryData[0].(layers.LinkType)
+	b, err := s.peek(int(n))
+	if err != nil {
+		return nil, err
 	}
-	return frame{time: info.Timestamp, link: link, data: data}, nil
+	_, err = s.in.Discard(len(b))
+	return b, err
+}
+
+// unixTime keeps to the years that pcap can express, so no difference overflows.
+func unixTime(seconds int64, fraction time.Duration) (time.Duration, error) {
+	if seconds < 0 || seconds > math.MaxUint32 {
+		return 0, errNoTime
+	}
+	return time.Duration(seconds)*time.Second + fraction, nil
 }

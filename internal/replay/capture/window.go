@@ -2,7 +2,6 @@ package capture
 
 import (
 	"cmp"
-	"encoding/binary"
 	"net/netip"
 	"slices"
 	"time"
@@ -11,62 +10,74 @@ import (
 )
 
 const (
-	// windowSize bounds a window in bytes. An input can move ahead by half of it.
-	windowSize = 32 << 20
-	inputSize  = 64
+	// windowSize is how many G-PDUs a window holds. One can move ahead by half of that.
+	windowSize = 1 << 19
+	// An N4 datagram counts as several G-PDUs, so that a window holds at most 4 MiB of them.
+	n4Weight, n4BytesPerWeight = 16, 8
 
 	// maxSkew is how long before its request a response may be stamped, as
 	// happens when they pass different CPUs, interfaces or hosts.
 	maxSkew = 500 * time.Millisecond
 )
 
+// held is an Input in a form that takes little room. With neither a datagram nor
+// a route, it only shows that the recorder was running.
+type held struct {
+	time  time.Duration
+	n4    *pfcp.Datagram
+	print fingerprint
+	route routeID
+	teid  pfcp.TEID
+}
+
+func (h held) weight() int {
+	if h.n4 == nil {
+		return 1
+	}
+	return n4Weight + len(h.n4.Payload)/n4BytesPerWeight
+}
+
 // window puts inputs in the order of their times, in bounded memory. It is
 // filled, then sorted, and gives out its earlier half before it is filled again.
 type window struct {
-	inputs []Input
+	inputs []held
 	// Invariant: inputs[:next] are spent, and inputs[next:ready] are in final order.
 	next, ready int
-	size        int // of inputs[next:]
+	weight      int // of inputs[next:]
+	asked       map[exchange]time.Duration
 }
 
-func (in Input) size() int {
-	if in.N4 == nil {
-		return inputSize
-	}
-	return 2*inputSize + len(in.N4.Payload)
-}
-
-func (w *window) full() bool { return w.size >= windowSize }
+func (w *window) full() bool { return w.weight >= windowSize }
 
 // push must not be called while inputs are ready.
-func (w *window) push(in Input) {
+func (w *window) push(h held) {
 	if w.next > 0 {
 		w.inputs, w.next, w.ready = slices.Delete(w.inputs, 0, w.next), 0, 0
 	}
-	w.inputs = append(w.inputs, in)
-	w.size += in.size()
+	w.inputs = append(w.inputs, h)
+	w.weight += h.weight()
 }
 
-func (w *window) pop() (Input, bool) {
+func (w *window) pop() (held, bool) {
 	if w.next == w.ready {
-		return Input{}, false
+		return held{}, false
 	}
-	in := w.inputs[w.next]
+	h := w.inputs[w.next]
 	w.next++
-	w.size -= in.size()
-	return in, true
+	w.weight -= h.weight()
+	return h, true
 }
 
 // release makes the earlier half of the inputs ready, or all of them.
 func (w *window) release(all bool) {
-	held := w.inputs[w.next:]
-	putResponsesAfterRequests(held)
-	byTime := func(a, b Input) int { return cmp.Compare(a.Time, b.Time) }
-	if !slices.IsSortedFunc(held, byTime) {
-		slices.SortStableFunc(held, byTime)
+	inputs := w.inputs[w.next:]
+	w.putResponsesAfterRequests(inputs)
+	byTime := func(a, b held) int { return cmp.Compare(a.time, b.time) }
+	if !slices.IsSortedFunc(inputs, byTime) {
+		slices.SortStableFunc(inputs, byTime)
 	}
-	for size := w.size; w.ready < len(w.inputs) && (all || size > windowSize/2); w.ready++ {
-		size -= w.inputs[w.ready].size()
+	for left := w.weight; w.ready < len(w.inputs) && (all || left > windowSize/2); w.ready++ {
+		left -= w.inputs[w.ready].weight()
 	}
 }
 
@@ -77,33 +88,33 @@ type exchange struct {
 	seq             pfcp.Seq
 }
 
-// exchangeOf reads the header of a datagram's first message (TS 29.244 clause
-// 7.2.2). A session-related response has the odd type after its request's.
-func exchangeOf(d *pfcp.Datagram) (e exchange, isResponse, ok bool) {
-	const headerSize, hasSEID = 16, 0x01
-	if d == nil || len(d.Payload) < headerSize || d.Payload[0]&hasSEID == 0 {
+func exchangeOf(d *pfcp.Datagram) (e exchange, isRequest, ok bool) {
+	m, ok := firstMessage(d)
+	switch {
+	case !ok || !m.aboutSession():
 		return exchange{}, false, false
+	case m.isRequest():
+		return exchange{d.Src.Addr(), d.Dst.Addr(), m.kind, m.seq}, true, true
 	}
-	e = exchange{d.Src.Addr(), d.Dst.Addr(), d.Payload[1] &^ 1, pfcp.Seq(binary.BigEndian.Uint32(d.Payload[12:]) >> 8)}
-	if isResponse = d.Payload[1]&1 != 0; isResponse {
-		e.asker, e.answerer = e.answerer, e.asker
-	}
-	return e, isResponse, true
+	return exchange{d.Dst.Addr(), d.Src.Addr(), m.kind - 1, m.seq}, false, true
 }
 
-func putResponsesAfterRequests(inputs []Input) {
-	asked := make(map[exchange]time.Duration)
-	for _, in := range inputs {
-		if e, isResponse, ok := exchangeOf(in.N4); ok && !isResponse {
-			if at, seen := asked[e]; !seen || in.Time < at {
-				asked[e] = in.Time
+func (w *window) putResponsesAfterRequests(inputs []held) {
+	if w.asked == nil {
+		w.asked = make(map[exchange]time.Duration)
+	}
+	clear(w.asked)
+	for _, h := range inputs {
+		if e, isRequest, ok := exchangeOf(h.n4); ok && isRequest {
+			if at, seen := w.asked[e]; !seen || h.time < at {
+				w.asked[e] = h.time
 			}
 		}
 	}
-	for i, in := range inputs {
-		if e, isResponse, ok := exchangeOf(in.N4); ok && isResponse {
-			if at, seen := asked[e]; seen && in.Time <= at && at-in.Time <= maxSkew {
-				inputs[i].Time = at + 1
+	for i, h := range inputs {
+		if e, isRequest, ok := exchangeOf(h.n4); ok && !isRequest {
+			if at, seen := w.asked[e]; seen && h.time <= at && at-h.time <= maxSkew {
+				inputs[i].time = at + 1
 			}
 		}
 	}
