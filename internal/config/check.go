@@ -37,7 +37,7 @@ func finish(n *node, v any, path string) *Error {
 	var err error
 	switch v := v.(type) {
 	case *Config:
-		if err = foldNames(v.Policy.Exempt); err != nil {
+		if err := foldNames(v.Policy.Exempt); err != nil {
 			return faultAt(n.get("exempt"), "exempt", err)
 		}
 		return checkSlices(n, v.Slices)
@@ -163,7 +163,8 @@ func checkURL(value string, schemes ...string) error {
 
 func checkNATS(urls string) error {
 	for u := range strings.SplitSeq(urls, ",") {
-		if u = strings.TrimSpace(u); !strings.Contains(u, "://") {
+		u = strings.TrimSpace(u)
+		if !strings.Contains(u, "://") {
 			u = "nats://" + u
 		}
 		if err := checkURL(u, "nats", "tls", "ws", "wss"); err != nil {

@@ -77,7 +77,11 @@ func parseYAML(data []byte) (*node, *Error) {
 	if i := strings.IndexByte(source, 0); i >= 0 {
 		return nil, &Error{Line: 1 + strings.Count(source[:i], "\n"), Err: errors.New("this is not a text file: the configuration is YAML")}
 	}
-	file, err := parser.ParseBytes([]byte(source), 0)
+	tokens, fault := tokenize(source)
+	if fault != nil {
+		return nil, fault
+	}
+	file, err := parser.Parse(tokens, 0)
 	if err != nil {
 		return nil, syntaxError(source, err)
 	}
