@@ -33,7 +33,7 @@ var (
 )
 
 // runFlags are those of run, and of the commands that say what run would do.
-var runFlags = []settingFlag{flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagRelease, flagNRF, flagNATS}
+var runFlags = append([]settingFlag{flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagRelease, flagNRF, flagNATS}, wayFlags...)
 
 // settings gathers a command's configuration file and its overriding flags.
 type settings struct {

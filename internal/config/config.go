@@ -37,6 +37,8 @@ type Config struct {
 	// Aliases maps an address in an F-TEID to the one that its packets carry here.
 	Aliases map[netip.Addr]netip.Addr `restart:"true"`
 
+	Way Way `yaml:",inline"`
+
 	Policy  session.Policy `yaml:",inline"`
 	Reports Reports        `restart:"true"`
 
