@@ -30,5 +30,5 @@ func TestCommandsAndFlagsOnlyGrow(t *testing.T) {
 		}
 	}
 	list(newRoot())
-	testenv.StillOffers(t, "testdata/flags.txt", offered)
+	testenv.StillOffers(t, "testdata/promised/flags.txt", offered)
 }
