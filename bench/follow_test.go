@@ -44,6 +44,7 @@ func newEstablishment(b *testing.B) *establishment {
 	}
 	e.findFields(e.request.Payload[16:])
 	e.findFields(e.response.Payload[16:])
+	e.fields = append(e.fields, e.response.Payload[8:12]) // the header has the CP SEID
 	return e
 }
 

@@ -169,9 +169,8 @@ func TestARedirectedReportGoesToTheOtherSMFOfTheSet(t *testing.T) {
 func TestARestartOfEitherPeerEndsItsSessions(t *testing.T) {
 	t.Parallel()
 	for name, restart := range map[string]func(*lab.Lab) error{
-		"smf":         (*lab.Lab).RestartSMF,
-		"upf":         (*lab.Lab).RestartUPF,
-		"association": (*lab.Lab).Associate,
+		"smf": (*lab.Lab).RestartSMF,
+		"upf": (*lab.Lab).RestartUPF,
 	} {
 		t.Run(name, func(t *testing.T) {
 			if !isolate(t) {
@@ -182,6 +181,7 @@ func TestARestartOfEitherPeerEndsItsSessions(t *testing.T) {
 			before := r.establish(100, lab.Spec{})
 			check(t, restart(r.Lab))
 			after := r.establish(100, lab.Spec{})
+			check(t, r.Heartbeat())
 			r.awaitEvents(event.SessionReleased, before...)
 			r.awaitReports(1, after...)
 			r.wantReports(0, before...)

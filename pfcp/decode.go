@@ -2,9 +2,13 @@ package pfcp
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 )
+
+// flagRestoration is RESTI in the PFCPSEReq-Flags (8.2.136).
+const flagRestoration = 0x01
 
 // ruleKind says which numbering a rule's id belongs to.
 type ruleKind uint8
@@ -37,19 +41,37 @@ type ruleEdit struct {
 	tunnels [2]fteid
 	// endpoint is the ID, plus one, of the traffic endpoint that a PDR names.
 	endpoint uint16
-	// fromAccess is set for a PDR that takes packets from the access side.
-	fromAccess bool
+	side     side
+	link     linkType
 	// hasAction is set if a FAR's Apply Action is there to give forwards.
 	hasAction, forwards bool
 }
 
-// Values of the Source and Destination Interface (8.2.2, 8.2.24).
+// linkType is what a 3GPP Interface Type says of the node at the far end.
+type linkType uint8
+
 const (
-	sideAccess = 0
-	sideCore   = 1
-	sideN6LAN  = 2
-	sideOther  = 0xff
+	linkUnsaid linkType = iota
+	linkAccess          // a radio network, or a gateway to another access
+	linkUPF             // N9
+	linkEPC             // an SGW or a PGW
 )
+
+// sideOf reads a Source or Destination Interface (8.2.2, 8.2.24).
+func sideOf(value ies) side {
+	if len(value) == 0 {
+		return sideUnsaid
+	}
+	switch value[0] & 0xf {
+	case 0:
+		return sideAccess
+	case 1, 2: // the latter is N6-LAN
+		return sideCore
+	case 3:
+		return sideControl
+	}
+	return sideOther
+}
 
 // content is what we need of a session request and its response, together.
 // Its slices point into the messages.
@@ -77,9 +99,13 @@ type content struct {
 	ueAddress netip.Addr
 	uePrefix  netip.Prefix
 
-	accesses           Access
-	multiAccess        bool
-	accessN3, accessN9 bool
+	accesses    Access
+	multiAccess bool
+	restores    bool // the SMF gives a restarted UPF its session again
+	// asked is when the request came, or zero.
+	asked time.Duration
+	// behindUPF is set if the UPF has not seen cp.
+	behindUPF bool
 }
 
 func (c *content) reset() {
@@ -135,6 +161,8 @@ func (c *content) readRequest(body ies) {
 			c.cpLabels = append(c.cpLabels, groupLabel(value))
 		case ieRATType:
 			c.readRAT(value)
+		case ie.PFCPSEReqFlags:
+			c.restores = c.restores || value.octet()&flagRestoration != 0
 		case ie.CreateMAR, ie.ProvideATSSSControlInformation:
 			c.multiAccess = true
 		}
@@ -210,7 +238,7 @@ func (c *content) readFailure(b ies) {
 
 // readRule takes any grouped IE about a PDR, a FAR or a traffic endpoint.
 func (c *content) readRule(kind ruleKind, op ruleOp, group ies) {
-	c.edits = append(c.edits, ruleEdit{ruleKey: ruleKey{kind: kind}, op: op})
+	c.edits = append(c.edits, ruleEdit{ruleKey: ruleKey{kind: kind}, op: op, side: sideUnsaid})
 	e := &c.edits[len(c.edits)-1]
 	var id ies
 	if kind == kindFAR {
@@ -234,7 +262,6 @@ func (c *content) readRule(kind ruleKind, op ruleOp, group ies) {
 // IEs, and returns the rule's ID.
 func (c *content) readDetection(e *ruleEdit, group ies) (id ies) {
 	var instance, interfaceType ies
-	side := uint8(sideOther)
 	for typ, value := range group.all() {
 		switch typ {
 		case ie.PDRID:
@@ -261,10 +288,7 @@ func (c *content) readDetection(e *ruleEdit, group ies) (id ies) {
 		case ie.RedundantTransmissionParameters:
 			c.readTunnel(&e.tunnels[1], value.first(ie.FTEID), readFTEID)
 		case ie.SourceInterface:
-			if len(value) > 0 {
-				side = value[0] & 0xf
-				e.fromAccess = side == sideAccess
-			}
+			e.side = sideOf(value)
 		case ie.NetworkInstance:
 			keepFirst(&instance, value)
 		case ie.TGPPInterfaceType:
@@ -275,7 +299,7 @@ func (c *content) readDetection(e *ruleEdit, group ies) (id ies) {
 			c.readRAT(value)
 		}
 	}
-	c.noteSide(side, instance, interfaceType)
+	c.noteSide(e, instance, interfaceType)
 	return id
 }
 
@@ -292,33 +316,30 @@ func (c *content) readFAR(e *ruleEdit, group ies) (id ies) {
 				e.hasAction, e.forwards = true, value.octet()&forward != 0
 			}
 		case ie.ForwardingParameters, ie.UpdateForwardingParameters:
-			c.readForwarding(&e.tunnels[0], value)
+			c.readForwarding(e, &e.tunnels[0], value)
 		case ie.RedundantTransmissionForwardingParameters:
-			c.readForwarding(&e.tunnels[1], value)
+			c.readForwarding(e, &e.tunnels[1], value)
 		}
 	}
 	return id
 }
 
-func (c *content) readForwarding(tunnel *fteid, group ies) {
+func (c *content) readForwarding(e *ruleEdit, tunnel *fteid, group ies) {
 	c.broken = c.broken || group == nil
 	var instance, interfaceType ies
-	side := uint8(sideOther)
 	for typ, value := range group.all() {
 		switch typ {
 		case ie.OuterHeaderCreation:
 			c.readTunnel(tunnel, value, readOuterHeader)
 		case ie.DestinationInterface:
-			if len(value) > 0 {
-				side = value[0] & 0xf
-			}
+			e.side = sideOf(value)
 		case ie.NetworkInstance:
 			keepFirst(&instance, value)
 		case ie.TGPPInterfaceType:
 			keepFirst(&interfaceType, value)
 		}
 	}
-	c.noteSide(side, instance, interfaceType)
+	c.noteSide(e, instance, interfaceType)
 }
 
 func (c *content) readTunnel(tunnel *fteid, value ies, read func(ies) (fteid, bool)) {
@@ -340,19 +361,34 @@ func (c *content) readUEAddress(value ies) {
 }
 
 // noteSide learns from a rule's Network Instance and 3GPP Interface Type (8.2.118).
-func (c *content) noteSide(side uint8, instance, interfaceType ies) {
-	const n3, n3Trusted, n3Untrusted, n9, n9Roaming = 11, 12, 13, 15, 21
-	if side == sideCore || side == sideN6LAN {
+func (c *content) noteSide(e *ruleEdit, instance, interfaceType ies) {
+	const (
+		s1, s5, s4, s11, s12, gn, s2a, s2b = 0, 1, 2, 3, 4, 5, 6, 7
+		n3, n3Trusted, n3Untrusted         = 11, 12, 13
+		n9, s8, gp, n9Roaming              = 15, 19, 20, 21
+	)
+	if e.side == sideCore {
 		keepFirst(&c.instances[0], instance)
+	} else {
+		keepFirst(&c.instances[1], instance)
+	}
+	if len(interfaceType) == 0 {
 		return
 	}
-	keepFirst(&c.instances[1], instance)
-	switch interfaceType.octet() & 0x3f {
+	var access Access
+	switch interfaceType[0] & 0x3f {
 	case n3:
-		c.accessN3, c.accesses = true, c.accesses|Access3GPP
+		e.link, access = linkAccess, Access3GPP
 	case n3Trusted, n3Untrusted:
-		c.accessN3, c.accesses = true, c.accesses|AccessNon3GPP
+		e.link, access = linkAccess, AccessNon3GPP
+	case s1, s11, s12, s2a, s2b:
+		e.link = linkAccess
+	case s5, s4, gn, s8, gp:
+		e.link = linkEPC
 	case n9, n9Roaming:
-		c.accessN9 = c.accessN9 || side == sideAccess
+		e.link = linkUPF
+	}
+	if e.side != sideCore {
+		c.accesses |= access
 	}
 }

@@ -43,11 +43,12 @@ func (r *Reporter) resume() {
 	f := r.follower
 	for slot := range min(r.numbers.state.count+1, slots) { // the rest stays untouched
 		fl := &r.flights[slot]
+		r.launched[slot] = true
 		if !fl.active && fl.session == 0 {
 			continue
 		}
 		id := fl.session.id()
-		if fl.session == 0 || id >= f.Limit() || !f.table.records[id].live() || r.reports[id].state != unwanted {
+		if fl.session == 0 || !f.Has(id) || uint64(fl.seq%slots) != slot || r.reports[id].state != unwanted {
 			fl.session, fl.active = 0, false
 			continue
 		}
@@ -107,12 +108,13 @@ func (r *Reporter) launchReport(id SessionID, to address, hops uint8, now time.D
 func (r *Reporter) launch(fl flight, now time.Duration) uint16 {
 	for tries := 0; ; tries++ {
 		fl.seq = r.numbers.next(now)
-		if old := &r.flights[fl.seq%slots]; !old.active && (old.until <= now || tries >= slots/16) {
-			fl.active = true
+		slot := uint16(fl.seq)
+		if old := &r.flights[slot]; !r.launched[slot] || !old.active && (old.until <= now || tries >= slots/16) {
+			fl.active, r.launched[slot] = true, true
 			*arena.Edit(r.follower.mem, old) = fl
 			r.smfs[fl.smf].InFlight++
 			r.inFlight++
-			return uint16(fl.seq)
+			return slot
 		}
 	}
 }
@@ -137,14 +139,14 @@ func (r *Reporter) transmit(slot uint16, now time.Duration) {
 	r.resends.Set(wheel.ID(slot), now+r.cfg.T1)
 	r.pay(r.smfs[fl.smf], now)
 
-	d := Datagram{Time: now, Dst: netip.AddrPortFrom(fl.to.addr(), Port), Origin: Sent}
+	d := Datagram{Time: now, Origin: Sent}
 	start := len(r.payloads)
 	if fl.session == 0 {
 		n := r.nodeFlights[slot]
-		d.Src, r.payloads = n.upf, n.appendTo(r.payloads, fl.seq)
+		d.Src, d.Dst, r.payloads = n.upf, n.smf, n.appendTo(r.payloads, fl.seq)
 	} else {
-		g, cp := r.groupOf(fl.session.id()), r.follower.table.records[fl.session.id()].cp
-		d.Src = netip.AddrPortFrom(fl.upf.addr(), g.upfPort)
+		g, cp := r.groupOf(fl.session.id()), r.follower.table.records[fl.session.id()].cpSEID()
+		d.Src, d.Dst = netip.AddrPortFrom(fl.upf.addr(), g.upfPort), r.follower.paths.listener(g, fl.to)
 		if fl.to == g.smf {
 			r.payloads = appendReport(r.payloads, cp, fl.seq)
 		} else {
@@ -153,7 +155,8 @@ func (r *Reporter) transmit(slot uint16, now time.Duration) {
 	}
 	d.Payload = r.payloads[start:]
 	r.cfg.Transport.Expect(d.Src.Addr(), d.Dst.Addr(), fl.seq, fl.until)
-	if r.batch = append(r.batch, d); len(r.batch) == batchSize {
+	r.batch = append(r.batch, d)
+	if len(r.batch) == batchSize {
 		r.flush()
 	}
 }
@@ -207,7 +210,7 @@ func (r *Reporter) giveUp(slot uint16, now time.Duration) {
 func (r *Reporter) complain(s *smf, now time.Duration, text string) {
 	if now >= s.quietUntil {
 		s.quietUntil = now + 10*time.Minute
-		r.follower.log.Warn(text+": to release its idle sessions, act on the session.idle events or enable the Nsmf release",
+		r.follower.log.Warn(text+": to release its idle sessions, use --release or act on the session.idle events",
 			"smf", s.SMF, "refused", s.Refused, "lastCause", s.LastCause, "unanswered", s.Unanswered)
 	}
 }
@@ -220,7 +223,8 @@ func (r *Reporter) answered(d *Datagram, m *msg) {
 	if fl.session == 0 {
 		wanted = message.MsgTypeNodeReportResponse
 	}
-	if !fl.active && fl.session == 0 || m.typ != wanted || fl.seq != m.seq || fl.upf != addressOf(d.Dst.Addr()) || fl.to != addressOf(d.Src.Addr()) {
+	if !r.launched[slot] || !fl.active && fl.session == 0 || m.typ != wanted || fl.seq != m.seq ||
+		fl.upf != addressOf(d.Dst.Addr()) || fl.to != addressOf(d.Src.Addr()) {
 		return
 	}
 	// A response that is malformed still ends the retransmissions (7.6.1).
@@ -256,10 +260,13 @@ func (r *Reporter) answered(d *Datagram, m *msg) {
 		}
 	}
 	r.count(s, cause, d.Time)
+	if r.cfg.Heard != nil {
+		r.cfg.Heard(id, Answer{Cause: cause, Own: m.seid == r.follower.table.records[id].upSEID()}, d.Time)
+	}
 	if cause != causeNoContext {
 		r.cfg.Answered(id, cause, d.Time)
 	}
-	r.follower.heed(id, cause, m.body, fl.to, d.Time)
+	r.follower.heed(id, d, cause, m.body)
 }
 
 func (r *Reporter) count(s *smf, cause Cause, now time.Duration) {

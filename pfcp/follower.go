@@ -2,15 +2,13 @@ package pfcp
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
 	"log/slog"
 	"net/netip"
 	"time"
-
-	"github.com/wmnsk/go-pfcp/ie"
-	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/idlewheel/idlewheel/internal/arena"
 )
@@ -23,12 +21,16 @@ type FollowerConfig struct {
 	// MaxSessions is the size of the table. Memory is reserved for all of
 	// them, and touched as they come.
 	MaxSessions int
+	// Slots is optional. It is the size that Memory was laid out for, where Fit
+	// has found that to be more than MaxSessions.
+	Slots int
 	// OnChange is called for each change. It may read the Follower and call
 	// the Reporter's Request and Cancel.
 	OnChange func(Change)
 	// Memory is optional. Without it, the state dies with the process.
 	Memory Memory
-	// Log is optional. It gets at most one line a second, and no subscriber's identity.
+	// Log is optional. It gets a line for each restart that ends sessions, at
+	// most one other line a second, and no subscriber's identity.
 	Log *slog.Logger
 }
 
@@ -44,6 +46,9 @@ type Follower struct {
 	table    *table
 	requests *transactions
 	stamps   *recoveryStamps
+	nodes    associations
+	paths    *paths
+	volumes  []lastVolumes // by session
 	// changing counts the unanswered requests that hold each session.
 	changing map[SessionID]int32
 	// Sessions below sweepEnd may belong to an ended group.
@@ -53,10 +58,12 @@ type Follower struct {
 	quietUntil time.Duration
 
 	// Scratch, so that nothing is allocated for a message.
-	datagram      Datagram
-	message       msg
-	content       content
-	session, prev Session
+	datagram             Datagram
+	message              msg
+	content              content
+	session, prev, other Session
+	wanted               rules
+	taken                []rule
 }
 
 // FollowerStats counts what a Follower has seen since it was made, and holds now.
@@ -64,6 +71,8 @@ type FollowerStats struct {
 	Messages  uint64
 	Malformed uint64 // of the messages: skipped as malformed or unknown
 	Refused   uint64 // sessions that there was no room for
+	// Mismatched counts the responses that named another session than their requests.
+	Mismatched uint64
 
 	// The use of each bounded table.
 	Sessions, Rules, Peers, Addresses, Names Usage
@@ -88,14 +97,15 @@ func NewFollower(cfg FollowerConfig) (*Follower, error) {
 	if f.log == nil {
 		f.log = slog.New(slog.DiscardHandler)
 	}
-	var err error
-	if f.table, err = newTable(f.mem, cfg.MaxSessions); err != nil {
-		return nil, err
-	}
-	if f.requests, err = newTransactions(f.mem, cfg.MaxSessions); err != nil {
-		return nil, err
-	}
-	if f.stamps, err = newRecoveryStamps(f.mem); err != nil {
+	slots := min(max(cfg.MaxSessions, cfg.Slots), MaxSessions)
+	var errs [6]error
+	f.table, errs[0] = newTable(f.mem, slots, cfg.MaxSessions)
+	f.requests, errs[1] = newTransactions(f.mem, slots)
+	f.stamps, errs[2] = newRecoveryStamps(f.mem)
+	f.nodes, errs[3] = newAssociations(f.mem)
+	f.paths, errs[4] = newPaths(f.mem)
+	f.volumes, errs[5] = arena.Array[lastVolumes](f.mem, "pfcp.volumes", slots)
+	if err := cmp.Or(errs[:]...); err != nil {
 		return nil, err
 	}
 	for n := f.requests.at.waiting; n < f.requests.at.next; n++ {
@@ -103,7 +113,7 @@ func NewFollower(cfg FollowerConfig) (*Follower, error) {
 			f.changing[tx.holds]++
 		}
 	}
-	for _, g := range f.groups() {
+	for _, g := range f.table.groups.used() {
 		if g.ended() {
 			f.sweepEnd = f.Limit()
 		}
@@ -114,6 +124,9 @@ func NewFollower(cfg FollowerConfig) (*Follower, error) {
 // Observe takes the next datagram on N4. It skips what it cannot read.
 func (f *Follower) Observe(datagram Datagram) {
 	f.datagram = datagram
+	if datagram.Origin == Sent {
+		f.paths.spoke(&f.datagram)
+	}
 	for d, m, rest := &f.datagram, &f.message, datagram.Payload; ; {
 		var (
 			after []byte
@@ -152,97 +165,6 @@ func (f *Follower) warn(now time.Duration, text string, attrs ...any) {
 	}
 }
 
-// request remembers a request until its response comes.
-func (f *Follower) request(d *Datagram, m *msg) error {
-	if f.reporter != nil {
-		f.reporter.numbers.avoid(m.seq, d.Time)
-	}
-	key, sum := transactionKey(d.Src, d.Dst.Addr(), m.typ, m.seq), checksum(m)
-	if tx, i := f.requests.find(key); tx != nil {
-		if tx.request == sum && d.Time-tx.at < repeatWindow {
-			if _, kept := f.requests.body(tx); !kept {
-				f.requests.keepBody(arena.Edit(f.mem, tx), m.body)
-			}
-			return nil
-		}
-		f.giveUp(tx, d.Time)
-		f.requests.drop(tx, i)
-	}
-	if m.typ == message.MsgTypeSessionModificationRequest {
-		// One that we cannot read holds nothing up. If the UPF accepts it all
-		// the same, its response has no request, and the session is lost.
-		if f.content.readRequest(m.body); f.content.broken {
-			return errBrokenRule
-		}
-	}
-	if f.requests.crowded() {
-		f.giveUp(f.requests.oldestWaiting(), d.Time)
-		f.requests.stopWaiting()
-	}
-	tx := f.requests.add(key, d, m, sum)
-	switch m.typ {
-	case message.MsgTypeSessionModificationRequest, message.MsgTypeSessionDeletionRequest:
-		if id, ok := f.byUP(addressOf(d.Dst.Addr()), m.seid); ok {
-			tx.holds, tx.generation = id, f.table.records[id].generation
-			f.changing[id]++
-		}
-	case message.MsgTypeSessionReportRequest:
-		if d.Origin == Sent {
-			f.report(d, m)
-		}
-	}
-	return nil
-}
-
-// exchange is a response with what is known of its request.
-type exchange struct {
-	*Datagram // of the response
-	response  *msg
-	cause     Cause
-	tx        *transaction // nil if the request was not seen
-	request   ies
-	complete  bool // request holds the request's body
-	again     bool // the request has had another, different response
-}
-
-func (f *Follower) response(d *Datagram, m *msg) error {
-	ofSession := m.typ > message.MsgTypeSessionEstablishmentRequest
-	if m.typ == message.MsgTypeVersionNotSupportedResponse || ofSession && m.typ != message.MsgTypeSessionReportResponse && d.Origin != Sent {
-		return nil
-	}
-	x := exchange{Datagram: d, response: m, cause: Cause(m.body.first(ie.Cause).octet())}
-	if x.cause == 0 && m.typ != message.MsgTypeHeartbeatResponse {
-		return errNoCause
-	}
-	x.tx, _ = f.requests.find(transactionKey(d.Dst, d.Src.Addr(), m.typ-1, m.seq))
-	if d.Origin != Sent && (x.tx == nil || x.tx.origin != Sent) {
-		return nil // anyone can send us both halves of an exchange
-	}
-	if x.tx != nil {
-		sum := checksum(m)
-		if x.tx.response == sum {
-			return nil
-		}
-		x.again = x.tx.response != 0
-		x.request, x.complete = f.requests.body(x.tx)
-		arena.Edit(f.mem, x.tx).response = sum
-		f.letGo(x.tx)
-	}
-	switch m.typ {
-	case message.MsgTypeSessionEstablishmentResponse:
-		return f.establish(&x)
-	case message.MsgTypeSessionModificationResponse:
-		return f.modify(&x)
-	case message.MsgTypeSessionDeletionResponse:
-		f.delete(&x)
-	case message.MsgTypeSessionReportResponse:
-		f.reportAnswered(&x)
-	default:
-		f.nodeAnswered(&x)
-	}
-	return nil
-}
-
 // holding reports whether tx holds a session that is still there.
 func (f *Follower) holding(tx *transaction) bool {
 	return tx.generation != 0 && tx.holds < f.Limit() && f.table.records[tx.holds].generation == tx.generation
@@ -254,17 +176,11 @@ func (f *Follower) letGo(tx *transaction) bool {
 		return false
 	}
 	arena.Edit(f.mem, tx).generation = 0
-	if f.changing[tx.holds]--; f.changing[tx.holds] == 0 {
+	f.changing[tx.holds]--
+	if f.changing[tx.holds] == 0 {
 		delete(f.changing, tx.holds)
 	}
 	return true
-}
-
-// giveUp stops waiting for a response. The UPF may have acted and answered unseen.
-func (f *Follower) giveUp(tx *transaction, now time.Duration) {
-	if f.letGo(tx) {
-		f.lose(tx.holds, now)
-	}
 }
 
 // Advance does the work that time brings, and reports whether more is due. Call
@@ -273,7 +189,8 @@ func (f *Follower) Advance(now time.Duration) (more bool) {
 	const budget = 256
 	for range budget {
 		tx := f.requests.oldestWaiting()
-		if more = tx != nil && (tx.generation == 0 || now-tx.at >= responseWait); !more {
+		more = tx != nil && (tx.generation == 0 || now-tx.at >= responseWait)
+		if !more {
 			break
 		}
 		f.giveUp(tx, now)
@@ -283,7 +200,7 @@ func (f *Follower) Advance(now time.Duration) (more bool) {
 	for work := 0; f.sweepEnd > 0 && work < 16*budget; work++ {
 		f.sweepEnd--
 		if r := &f.table.records[f.sweepEnd]; r.live() && f.table.group(r.group).ended() {
-			f.end(f.sweepEnd, Released, now)
+			f.end(f.sweepEnd, f.table.group(r.group).ending, now)
 			f.mem.Commit()
 			work += 15
 		}
@@ -306,12 +223,18 @@ func (f *Follower) Next() (time.Duration, bool) {
 }
 
 // Limit returns a bound on the IDs in use: all are below it.
-func (f *Follower) Limit() SessionID { return SessionID(*f.table.limit) }
+func (f *Follower) Limit() SessionID { return SessionID(f.table.head.limit) }
+
+// Slots returns a bound that Limit never exceeds.
+func (f *Follower) Slots() int { return len(f.table.records) }
+
+// Has reports whether there is a session with this ID.
+func (f *Follower) Has(id SessionID) bool { return id < f.Limit() && f.table.records[id].live() }
 
 // Session copies the session with this ID into s, reusing its memory, and
 // reports whether there is one. A session counts until its end is announced.
 func (f *Follower) Session(id SessionID, s *Session) bool {
-	if id >= f.Limit() || !f.table.records[id].live() {
+	if !f.Has(id) {
 		return false
 	}
 	f.table.read(id, s)
@@ -324,17 +247,22 @@ func (f *Follower) Preload(ids []SessionID) {
 	t := f.table
 	for _, id := range ids {
 		if int(id) < len(t.records) {
-			t.loaded += t.records[id].sum + uint32(t.records[id].tail[len(record{}.tail)-1])
+			arena.Prefetch(&t.records[id])
 		}
 	}
 }
 
 // Changing reports whether a session is about to change or end: a request awaits
-// the UPF's response, or an end awaits its announcement. The UPF may already be
-// using tunnels that the session does not show.
+// the UPF's response, an end awaits its announcement, or it is Doubted. The UPF
+// may already be using tunnels that the session does not show.
 func (f *Follower) Changing(id SessionID) bool {
-	return len(f.changing) > 0 && f.changing[id] > 0 || f.sweepEnd > 0 && f.table.group(f.table.records[id].group).ended()
+	return len(f.changing) > 0 && f.changing[id] > 0 || f.table.groupOf(id).ended() || f.Doubted(id)
 }
+
+// Doubted reports whether a heartbeat suggests that one of the session's peers
+// has restarted, and nothing has yet confirmed or refuted that. A restarted SMF
+// gives the same SEIDs to other sessions.
+func (f *Follower) Doubted(id SessionID) bool { return f.table.groupOf(id).doubted != 0 }
 
 // WithSUPI yields the sessions of a subscriber.
 func (f *Follower) WithSUPI(supi string) iter.Seq[SessionID] {
@@ -342,7 +270,7 @@ func (f *Follower) WithSUPI(supi string) iter.Seq[SessionID] {
 	if digits != 0 {
 		text = nil
 	}
-	return f.search(&f.table.bySUPI, supiKey(digits, text), func(s *Session) bool {
+	return f.search(&f.table.indexes[bySUPI], supiKey(digits, text), func(s *Session) bool {
 		return s.imsi == digits && bytes.Equal(s.supi, text)
 	})
 }
@@ -350,10 +278,11 @@ func (f *Follower) WithSUPI(supi string) iter.Seq[SessionID] {
 // WithUEAddress yields the sessions that have this IPv4 address, or an IPv6
 // prefix that starts with the same 64 bits.
 func (f *Follower) WithUEAddress(addr netip.Addr) iter.Seq[SessionID] {
-	if addr = addr.Unmap(); addr.Is4() {
-		return f.search(&f.table.byUE4, ueKey(addr), func(s *Session) bool { return s.UEAddress == addr })
+	addr = addr.Unmap()
+	if addr.Is4() {
+		return f.search(&f.table.indexes[byUE4], ueKey(addr), func(s *Session) bool { return s.UEAddress == addr })
 	}
-	return f.search(&f.table.byUE6, ueKey(addr), func(s *Session) bool { return ueKey(s.UEPrefix.Addr()) == ueKey(addr) })
+	return f.search(&f.table.indexes[byUE6], ueKey(addr), func(s *Session) bool { return ueKey(s.UEPrefix.Addr()) == ueKey(addr) })
 }
 
 func (f *Follower) search(x *index, key uint64, match func(*Session) bool) iter.Seq[SessionID] {
@@ -363,7 +292,8 @@ func (f *Follower) search(x *index, key uint64, match func(*Session) bool) iter.
 		}
 		var s Session
 		for id := range x.candidates(key) {
-			if f.table.read(SessionID(id), &s); match(&s) && !yield(s.ID) {
+			f.table.read(SessionID(id), &s)
+			if match(&s) && !yield(s.ID) {
 				return
 			}
 		}
@@ -373,7 +303,7 @@ func (f *Follower) search(x *index, key uint64, match func(*Session) bool) iter.
 // Stats returns the current counters.
 func (f *Follower) Stats() FollowerStats {
 	t, s := f.table, f.stats
-	s.Sessions = Usage{t.len(), len(t.records)}
+	s.Sessions = Usage{t.len, t.capacity}
 	s.Rules = Usage{t.blocksUsed() - 1, len(t.blocks) - 1}
 	s.Peers = Usage{t.groups.len(), len(t.groups.entries) - 1}
 	s.Addresses = Usage{t.addrs.len(), len(t.addrs.entries) - 1}

@@ -1,6 +1,7 @@
 package pfcp_test
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -8,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
@@ -23,19 +23,21 @@ type tap struct {
 	t       testing.TB
 	now     time.Duration
 	changes []string
+	last    pfcp.Change
 	timers  []time.Duration
 }
 
 var kindNames = map[pfcp.ChangeKind]string{
-	pfcp.Established: "established", pfcp.Modified: "modified", pfcp.Released: "released",
-	pfcp.Orphaned: "orphaned", pfcp.Buffered: "buffered", pfcp.Reported: "reported",
+	pfcp.Established: "established", pfcp.Modified: "modified",
+	pfcp.Orphaned: "orphaned", pfcp.Buffered: "buffered", pfcp.Reported: "reported", pfcp.Used: "used",
 }
 
 func newTap(t testing.TB, size int) *tap {
 	p := &tap{t: t, Pair: n4.Pair{SMF: n4.SMF, UPF: n4.UPF}, now: time.Hour}
 	var err error
 	p.Follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: size, OnChange: func(c pfcp.Change) {
-		p.changes = append(p.changes, fmt.Sprint(kindNames[c.Kind], " ", c.Session.UPSEID))
+		p.changes = append(p.changes, fmt.Sprint(cmp.Or(c.Ending.String(), kindNames[c.Kind]), " ", c.Session.UPSEID))
+		p.last = c
 		if c.HasTimer {
 			p.timers = append(p.timers, c.Timer)
 		}
@@ -72,8 +74,8 @@ func (p *tap) expect(want ...string) {
 	p.t.Helper()
 	slices.Sort(want)
 	slices.Sort(p.changes)
-	if diff := cmp.Diff(want, p.changes); diff != "" {
-		p.t.Errorf("changes (-want +got):\n%s", diff)
+	if !slices.Equal(want, p.changes) {
+		p.t.Errorf("the changes are %q, want %q", p.changes, want)
 	}
 	p.changes = nil
 }

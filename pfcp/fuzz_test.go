@@ -32,9 +32,11 @@ func FuzzFollower(f *testing.F) {
 		p.play(x, n4.Exchange{Request: x.Response, Response: x.Request})
 		p.expectTunnels(0xb15, pfcp.NoGap, ul(99))
 
-		p.play(p.Associate(1), bystander.Associate(1))
+		for id := range p.Limit() {
+			p.Forget(id, pfcp.Forgotten, p.now)
+		}
 		if s := p.Stats(); s.Sessions.Used+s.Rules.Used+s.Peers.Used+s.Addresses.Used+s.Names.Used != 0 {
-			t.Fatalf("after new associations, the Follower still holds %+v", s)
+			t.Fatalf("with no session left, the Follower still holds %+v", s)
 		}
 	})
 }

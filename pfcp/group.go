@@ -26,11 +26,29 @@ type group struct {
 	smfVia   address // the source of the SMF's request
 	// redirect is the SMF that a Session Set Modification named for reports.
 	redirect address
+	// formerSMF is where the UPF still sends its own reports, if another SMF
+	// has taken the sessions over by its answer to one of ours.
+	formerSMF address
 
 	upfPort    uint16
 	upfNodeLen uint16
 	upfNodeID  [124]byte // as on the wire; absent if it is longer
+
+	smfPort uint16 // only of an SMF that shares the UPF's address
+	ending  Ending
+	// doubted holds the peers that may have restarted since its sessions began.
+	doubted      role
+	reassociated bool
+	_            [3]byte
 }
+
+// role is a set of the two ends of N4.
+type role uint8
+
+const (
+	roleSMF role = 1 << iota
+	roleUPF
+)
 
 func (g *group) ended() bool { return g.endedAt != 0 }
 
@@ -46,31 +64,76 @@ func (g *group) hasAnyLabel(labels []label) bool {
 	})
 }
 
+func (g *group) end(ending Ending, now time.Duration) { g.ending, g.endedAt = ending, now+1 }
+
+// sameUPF and sameSMF report whether two groups have that peer in common.
+func (g *group) sameUPF(other *group) bool {
+	return g.hasUPF(other.upf) || other.hasUPF(g.upf) || g.upfFSEID == other.upfFSEID && g.upfFSEID != dualAddress{}
+}
+
+func (g *group) sameSMF(other *group) bool {
+	if g.smfNode != 0 && other.smfNode != 0 {
+		return g.smfNode == other.smfNode
+	}
+	return g.smf.none() || g.hasSMF(other.smf) || g.hasSMF(other.smfVia)
+}
+
 // node is one end of a node-level exchange.
 type node struct {
 	addr address
+	port uint16 // only where both ends have one address
 	id   nodeKey
 }
 
-// between reports whether the group's sessions run between a and b, either of
-// which may be the UPF.
-func (g *group) between(a, b node) bool {
-	isUPF := func(n node) bool { return g.hasUPF(n.addr) || n.id != 0 && n.id == readNodeID(g.upfNode()) }
-	isSMF := func(n node) bool { return g.hasSMF(n.addr) || n.id != 0 && n.id == g.smfNode }
-	return isUPF(a) && isSMF(b) || isUPF(b) && isSMF(a)
+// ends returns the nodes of a datagram, without their Node IDs.
+func (d *Datagram) ends() (from, to node) {
+	from.addr, to.addr = addressOf(d.Src.Addr()), addressOf(d.Dst.Addr())
+	if from.addr == to.addr {
+		from.port, to.port = d.Src.Port(), d.Dst.Port()
+	}
+	return from, to
+}
+
+func (g *group) isUPF(n node) bool {
+	return g.hasUPF(n.addr) && (n.port == 0 || n.port == g.upfPort) || n.id != 0 && n.id == readNodeID(g.upfNode())
+}
+
+// isSMF goes by the Node ID where it can, since SMFs may share an address.
+func (g *group) isSMF(n node) bool {
+	if n.id != 0 && g.smfNode != 0 {
+		return n.id == g.smfNode
+	}
+	return g.hasSMF(n.addr) && (n.port == 0 || n.port != g.upfPort)
+}
+
+// roleOf returns what n is to the group's sessions, if they run between n and other.
+func (g *group) roleOf(n, other node) role {
+	switch {
+	case g.isUPF(n) && (g.isSMF(other) || g.smf.none()):
+		return roleUPF
+	case g.isSMF(n) && g.isUPF(other):
+		return roleSMF
+	}
+	return 0
 }
 
 // setCP points the group at a CP F-SEID that came in a message from sender.
-func (g *group) setCP(cp fseid, sender address) {
-	g.smf, g.smfFSEID, g.smfVia, g.redirect = cp.like(g.upf.addr()), cp.dualAddress, sender, address{}
+func (g *group) setCP(cp fseid, sender node) {
+	g.smf, g.smfFSEID, g.redirect = cp.like(g.upf.addr()), cp.dualAddress, address{}
+	g.smfVia, g.smfPort = sender.addr, sender.port
 	if g.smf.none() {
-		g.smf = sender
+		g.smf = sender.addr
 	}
 }
 
 // learn takes what an exchange says of the group, and keeps the rest.
-func (g *group) learn(c *content, smf address) {
+func (g *group) learn(c *content, smf node) {
 	if c.hasCP {
+		if !c.behindUPF {
+			g.formerSMF = address{}
+		} else if g.formerSMF.none() {
+			g.formerSMF = g.smf
+		}
 		g.setCP(c.cp, smf)
 	}
 	if c.smfNode != 0 {

@@ -8,27 +8,40 @@ import (
 	"github.com/idlewheel/idlewheel/internal/arena"
 )
 
-// index finds small ids by a 64-bit key. It stores no keys, so callers check
-// each candidate against the record that it names. Links hold an id plus one.
+// index finds small ids by a 64-bit key, as a rule in one cache line. It stores
+// only a few bits of each key, so callers check each candidate against the
+// record that it names. It lists an id at most once.
 type index struct {
-	seed  uint64
-	heads []uint32
-	next  []uint32
-	// prev is there only where many ids may share a key, since removal would
-	// then have a long chain to walk.
-	prev []uint32
+	seed    uint64
+	idMask  uint32
+	len     int
+	buckets []bucket
+	// crowd holds the ids that found no room in their buckets, which happens
+	// where a great many share a key.
+	crowd map[uint64]map[uint32]struct{}
 }
 
-func newUniqueIndex(ids int) index {
-	return index{seed: rand.Uint64(), heads: arena.Scratch[uint32](ids), next: arena.Scratch[uint32](ids)}
+// bucket is one cache line. A slot has an id in its low bits, and bits of the
+// key's hash above them.
+type bucket struct {
+	slots [15]uint32
+	// state counts the slots in use in its low four bits, and above them the
+	// entries that found this bucket full and went on.
+	state uint32
 }
 
-func newSharedIndex(ids int) index {
+const (
+	usedMask = 0xf
+	passedBy = usedMask + 1
+	// probes is how many buckets an entry may go through.
+	probes = 8
+)
+
+func newIndex(ids int) index {
+	const perBucket = 12
 	return index{
-		seed:  rand.Uint64(),
-		heads: arena.Scratch[uint32](ids/2 + 1),
-		next:  arena.Scratch[uint32](ids),
-		prev:  arena.Scratch[uint32](ids),
+		seed: rand.Uint64(), idMask: 1<<bits.Len32(uint32(ids-1)) - 1,
+		buckets: arena.Scratch[bucket](ids/perBucket + 1 + probes),
 	}
 }
 
@@ -38,49 +51,89 @@ func mix(a, b uint64) uint64 {
 	return hi ^ lo
 }
 
-func (x *index) head(key uint64) *uint32 {
-	bucket, _ := bits.Mul64(mix(key, x.seed)*0x9e3779b97f4a7c15, uint64(len(x.heads)))
-	return &x.heads[bucket]
+// place returns the buckets of a key, and what its slots hold besides the id.
+func (x *index) place(key uint64) (*[probes]bucket, uint32) {
+	hash := mix(key, x.seed) * 0x9e3779b97f4a7c15
+	first, rest := bits.Mul64(hash, uint64(len(x.buckets)-probes))
+	return (*[probes]bucket)(x.buckets[first:]), uint32(rest>>32) &^ x.idMask
+}
+
+// prefetch starts the cache miss of a key.
+func (x *index) prefetch(key uint64) {
+	if key != 0 {
+		buckets, _ := x.place(key)
+		arena.Prefetch(buckets)
+	}
 }
 
 func (x *index) add(key uint64, id uint32) {
-	head := x.head(key)
-	first := *head
-	x.next[id], *head = first, id+1
-	if x.prev != nil {
-		x.prev[id] = 0
-		if first != 0 {
-			x.prev[first-1] = id + 1
+	x.len++
+	buckets, tag := x.place(key)
+	for i := range buckets {
+		b := &buckets[i]
+		if used := b.state & usedMask; int(used) < len(b.slots) {
+			b.slots[used] = tag | id
+			b.state++
+			return
 		}
+		b.state += passedBy
 	}
+	if x.crowd == nil {
+		x.crowd = map[uint64]map[uint32]struct{}{}
+	}
+	if x.crowd[key] == nil {
+		x.crowd[key] = map[uint32]struct{}{}
+	}
+	x.crowd[key][id] = struct{}{}
 }
 
+// remove takes out an id that was added with key.
 func (x *index) remove(key uint64, id uint32) {
-	link, after := x.head(key), x.next[id]
-	if x.prev != nil {
-		before := x.prev[id]
-		if before != 0 {
-			link = &x.next[before-1]
+	x.len--
+	buckets, tag := x.place(key)
+	for i := range buckets {
+		b := &buckets[i]
+		used := b.slots[:b.state&usedMask]
+		for k, slot := range used {
+			if slot == tag|id {
+				used[k] = used[len(used)-1]
+				b.state--
+				return
+			}
 		}
-		if after != 0 {
-			x.prev[after-1] = before
-		}
+		b.state -= passedBy
 	}
-	for *link != id+1 {
-		link = &x.next[*link-1]
+	delete(x.crowd[key], id)
+	if len(x.crowd[key]) == 0 {
+		delete(x.crowd, key)
 	}
-	*link = after
 }
 
 // candidates yields the ids that may have key. The one yielded may be removed.
 func (x *index) candidates(key uint64) iter.Seq[uint32] {
-	return func(yield func(uint32) bool) {
-		for link := *x.head(key); link != 0; {
-			id := link - 1
-			link = x.next[id]
-			if !yield(id) {
+	return func(yield func(uint32) bool) { x.each(key, yield) }
+}
+
+func (x *index) each(key uint64, yield func(uint32) bool) {
+	if x.len == 0 {
+		return
+	}
+	buckets, tag := x.place(key)
+	mask := x.idMask
+	for i := range buckets {
+		b := &buckets[i]
+		for k := int(b.state&usedMask) - 1; k >= 0; k-- {
+			if id := b.slots[k] ^ tag; id <= mask && !yield(id) {
 				return
 			}
+		}
+		if b.state < passedBy {
+			return
+		}
+	}
+	for id := range x.crowd[key] {
+		if !yield(id) {
+			return
 		}
 	}
 }

@@ -1,6 +1,8 @@
 package pfcp
 
 import (
+	"iter"
+
 	"github.com/idlewheel/idlewheel/internal/arena"
 )
 
@@ -15,12 +17,17 @@ type pool[T comparable] struct {
 	users   []uint32 // by id, up to the highest given out
 	ids     map[T]uint32
 	free    []uint32
+	last    uint32 // the id acquired last, which is most often the next one too
 }
 
 type pooled[T comparable] struct {
 	value T
 	sum   uint32
 }
+
+func (e *pooled[T]) checksum() uint32 { return arena.Sum(1, arena.Bytes(&e.value)) }
+
+func (e *pooled[T]) sound() bool { return e.sum == e.checksum() }
 
 func newPool[T comparable](mem Memory, name string, size int) (*pool[T], error) {
 	entries, err := arena.Array[pooled[T]](mem, name, size)
@@ -33,6 +40,10 @@ func (p *pool[T]) len() int { return len(p.users) - 1 - len(p.free) }
 
 // acquire counts one more user of *value. It returns 0 if the pool is full.
 func (p *pool[T]) acquire(value *T) uint32 {
+	if p.users[p.last] > 0 && *p.get(p.last) == *value {
+		p.users[p.last]++
+		return p.last
+	}
 	id, known := p.ids[*value]
 	switch {
 	case known:
@@ -46,6 +57,7 @@ func (p *pool[T]) acquire(value *T) uint32 {
 		return 0
 	}
 	p.users[id]++
+	p.last = id
 	return id
 }
 
@@ -53,7 +65,8 @@ func (p *pool[T]) release(id uint32) {
 	if id == 0 {
 		return
 	}
-	if p.users[id]--; p.users[id] == 0 {
+	p.users[id]--
+	if p.users[id] == 0 {
 		p.unlist(id)
 		p.free = append(p.free, id)
 	}
@@ -68,7 +81,7 @@ func (p *pool[T]) replace(id uint32, value T) {
 func (p *pool[T]) write(id uint32, value T) {
 	e := arena.Edit(p.mem, &p.entries[id])
 	e.value = value
-	e.sum = arena.Sum(1, arena.Bytes(&e.value))
+	e.sum = e.checksum()
 	p.ids[value] = id
 }
 
@@ -78,27 +91,38 @@ func (p *pool[T]) unlist(id uint32) {
 	}
 }
 
-// claim counts a stored session as a user of id, and reports whether id holds
-// a sound value. Once all have claimed, call finishClaims.
-func (p *pool[T]) claim(id uint32) bool {
-	if id == 0 {
-		return true
-	}
+// claim counts n stored sessions as users of id. Once all have claimed, call
+// finishClaims.
+func (p *pool[T]) claim(id, n uint32) {
 	for int(id) >= len(p.users) {
 		p.users = append(p.users, 0)
 	}
-	if p.users[id]++; p.users[id] > 1 {
-		return true
-	}
-	e := &p.entries[id]
-	p.ids[e.value] = id
-	return e.sum == arena.Sum(1, arena.Bytes(&e.value))
+	p.users[id] += n
 }
 
-func (p *pool[T]) finishClaims() {
+// finishClaims reports whether each id that was claimed holds a sound value.
+func (p *pool[T]) finishClaims() bool {
+	p.users[0] = 0
 	for id := len(p.users) - 1; id > 0; id-- {
-		if p.users[id] == 0 {
+		switch {
+		case p.users[id] == 0:
 			p.free = append(p.free, uint32(id))
+		case id >= len(p.entries) || !p.entries[id].sound():
+			return false
+		default:
+			p.ids[p.entries[id].value] = uint32(id)
+		}
+	}
+	return true
+}
+
+// used yields the ids that have users, with their values.
+func (p *pool[T]) used() iter.Seq2[uint32, *T] {
+	return func(yield func(uint32, *T) bool) {
+		for id, users := range p.users {
+			if users > 0 && !yield(uint32(id), p.get(uint32(id))) {
+				return
+			}
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package pfcp
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -9,9 +8,17 @@ import (
 	"github.com/idlewheel/idlewheel/internal/arena"
 )
 
-// maxPaths bounds the directed pairs of addresses whose Recovery Time Stamps
-// are kept. The pair that has been silent longest makes room.
-const maxPaths = 4096
+// This file tells from Recovery Time Stamps whether a peer has restarted.
+
+// finding is what a stamp says of its sender.
+type finding uint8
+
+const (
+	noNews finding = iota
+	doubtful
+	steady // it has not restarted after all
+	restarted
+)
 
 // recoveryStamps holds when each peer last said that it started, to each other.
 type recoveryStamps struct {
@@ -20,32 +27,54 @@ type recoveryStamps struct {
 }
 
 type recoveryStamp struct {
-	path    uint64
-	seen    time.Duration
+	path uint64
+	seen time.Duration
+	// beats holds the latest Heartbeat Request and Response. Some peers put the
+	// true stamp in only one of them.
+	beats   [2]beat
 	started uint32
-
-	// The stamp in the peer's last Heartbeat Request, and when that was.
-	asked   uint32
-	askedAt time.Duration
-	// ticking is set for a peer that puts the time of day in its Heartbeat
-	// Requests, as OAI's SMF does. Only its other stamps are believed.
-	ticking bool
+	// firm is set once started has been repeated, or came with an association.
+	firm    bool
+	doubted bool
+	_       [2]byte
 }
 
+type beat struct {
+	at    time.Duration
+	stamp uint32
+	// changes counts the latest ones that each had another stamp than the last.
+	changes uint8
+	// ticking is set for a peer that gives the time of day, as OAI's SMF does.
+	ticking bool
+	seen    bool
+	_       byte
+}
+
+// The places in recoveryStamp.beats.
+const (
+	inRequest = iota
+	inResponse
+)
+
 func newRecoveryStamps(mem Memory) (*recoveryStamps, error) {
-	paths, err := arena.Array[recoveryStamp](mem, "pfcp.recovery", maxPaths)
+	paths, err := arena.Array[recoveryStamp](mem, "pfcp.stamps", maxPaths)
 	return &recoveryStamps{mem, paths}, err
 }
 
-// entry returns the entry for the stamp in body, ready for changing, and the
-// stamp. A new entry starts with that stamp.
-func (rs *recoveryStamps) entry(from, to netip.Addr, body ies, now time.Duration) (*recoveryStamp, uint32) {
+func readStamp(body ies) (uint32, bool) {
 	value := body.first(ie.RecoveryTimeStamp)
 	if len(value) < 4 {
-		return nil, 0
+		return 0, false
 	}
-	path, stamp := mix(addressKey(from), addressKey(to))|1, be.Uint32(value)
-	e := &rs.paths[0]
+	return be.Uint32(value), true
+}
+
+// later compares two stamps in a way that survives their wrap in 2036.
+func later(a, b uint32) bool { return int32(a-b) > 0 }
+
+// entry returns the entry of a path, ready for changing. A new one starts with stamp.
+func (rs *recoveryStamps) entry(from, to node, stamp uint32, now time.Duration) *recoveryStamp {
+	path, e := pathKey(from, to), &rs.paths[0]
 	for i := range rs.paths {
 		other := &rs.paths[i]
 		if other.path == path || other.path == 0 {
@@ -56,48 +85,94 @@ func (rs *recoveryStamps) entry(from, to netip.Addr, body ies, now time.Duration
 			e = other
 		}
 	}
-	if arena.Edit(rs.mem, e); e.path != path {
+	arena.Edit(rs.mem, e)
+	if e.path != path {
 		*e = recoveryStamp{path: path, started: stamp}
 	}
 	e.seen = now
-	return e, stamp
+	return e
 }
 
-// set takes the stamp of a new association, whatever it is.
-func (rs *recoveryStamps) set(from, to netip.Addr, body ies, now time.Duration) {
-	if e, stamp := rs.entry(from, to, body, now); e != nil {
-		e.started = stamp
-	}
+// settle believes a stamp.
+func (e *recoveryStamp) settle(stamp uint32, firm bool) finding {
+	found := flagIf(e.doubted, steady)
+	e.started, e.firm, e.doubted = stamp, firm, false
+	return found
 }
 
-// heartbeatRequest reports whether a Heartbeat Request shows that its sender restarted.
-func (rs *recoveryStamps) heartbeatRequest(from, to netip.Addr, body ies, now time.Duration) bool {
-	e, stamp := rs.entry(from, to, body, now)
-	if e == nil {
+// take notes a heartbeat, and reports whether it repeats the stamp of the last
+// in a way that the time of day would not.
+func (b *beat) take(stamp uint32, now time.Duration) (repeated bool) {
+	const leeway, restless = 2 * time.Second, 3
+	gained, elapsed := time.Duration(int32(stamp-b.stamp))*time.Second, now-b.at
+	switch {
+	case !b.seen:
+	case gained == 0 && b.ticking && elapsed < leeway:
 		return false
+	case gained == 0:
+		repeated, b.ticking, b.changes = true, false, 0
+	default:
+		// The first change proves nothing: after a short life, the stamp of a
+		// restart is about as much later as the heartbeat is.
+		b.changes = min(b.changes+1, restless)
+		b.ticking = b.ticking || b.changes == restless || (gained-elapsed).Abs() <= leeway && b.unsettled()
 	}
-	gained, elapsed := time.Duration(int32(stamp-e.asked))*time.Second, now-e.askedAt
-	if gained != 0 && e.asked != 0 && (gained-elapsed).Abs() <= 2*time.Second {
-		e.ticking = true
-	} else if gained == 0 && elapsed > 2*time.Second {
-		e.ticking = false
-	}
-	e.asked, e.askedAt = stamp, now
-	return !e.ticking && e.restarted(stamp)
+	b.at, b.stamp, b.seen = now, stamp, true
+	return repeated
 }
 
-// heartbeatResponse reports whether a Heartbeat Response shows that its sender restarted.
-func (rs *recoveryStamps) heartbeatResponse(from, to netip.Addr, body ies, now time.Duration) bool {
-	e, stamp := rs.entry(from, to, body, now)
-	return e != nil && e.restarted(stamp)
+// unsettled reports whether the heartbeat before the latest had a new stamp too.
+func (b *beat) unsettled() bool { return b.changes > 1 }
+
+// heartbeat takes the stamp of a Heartbeat Request or Response. A later one is
+// a restart once the next heartbeat repeats it. An earlier one marks a stale message.
+func (f *Follower) heartbeat(from, to node, body ies, place int, now time.Duration) finding {
+	stamp, ok := readStamp(body)
+	if !ok {
+		return noNews
+	}
+	e := f.stamps.entry(from, to, stamp, now)
+	b := &e.beats[place]
+	if !b.seen && stamp != e.started {
+		b.changes = 1
+	}
+	repeated := b.take(stamp, now)
+	switch {
+	case stamp == e.started:
+		return e.settle(stamp, e.firm || repeated)
+	case f.nodes.vouch(to, stamp):
+		return e.settle(stamp, true) // another node at this address, or this one by another
+	case b.ticking:
+		return e.settle(e.started, e.firm)
+	case !later(stamp, e.started):
+		return noNews
+	case repeated && e.doubted:
+		e.settle(stamp, true)
+		if !f.nodes.restart(from, to, stamp) {
+			return steady
+		}
+		return restarted
+	case e.doubted:
+		return noNews
+	}
+	e.doubted = true
+	return doubtful
 }
 
-// restarted takes a stamp, and reports whether it is later than the last. An
-// earlier one marks a stale message. The comparison survives the wrap in 2036.
-func (e *recoveryStamp) restarted(stamp uint32) bool {
-	later := int32(stamp-e.started) > 0
-	if later {
-		e.started = stamp
+// setup takes the stamp of an Association Setup Request or Response.
+func (f *Follower) setup(from, to node, body ies, now time.Duration) finding {
+	stamp, ok := readStamp(body)
+	if !ok {
+		return noNews
 	}
-	return later
+	e := f.stamps.entry(from, to, stamp, now)
+	changed := later(stamp, e.started) || e.firm && stamp != e.started
+	if a := f.nodes.find(from, to); a != nil {
+		changed = stamp != a.started
+	}
+	found := e.settle(stamp, true)
+	if changed {
+		return restarted
+	}
+	return found
 }

@@ -43,6 +43,17 @@ type ReporterConfig struct {
 	// good. If the SMF does not know the session, the Follower announces it as
 	// Orphaned instead.
 	Answered func(id SessionID, cause Cause, now time.Duration)
+	// Heard is optional. It gets each answer that settles a report, before
+	// Answered is called or the session is Orphaned.
+	Heard func(id SessionID, answer Answer, now time.Duration)
+}
+
+// Answer is what an SMF said to a report.
+type Answer struct {
+	Cause Cause
+	// Own is set if the header had the session's UP SEID, which shows that the
+	// SMF took the report to be about this very session.
+	Own bool
 }
 
 // ErrBacklog is returned for a Node Report that an SMF's queue has no room for.
@@ -71,7 +82,10 @@ type Reporter struct {
 	reports   []report // by session
 	rests     *wheel.Wheel
 
-	flights     []flight // by slot
+	flights []flight // by slot
+	// launched marks the flights that this process has begun or taken over.
+	// What the other slots hold is not trusted.
+	launched    [slots]bool
 	inFlight    int
 	resends     *wheel.Wheel
 	nodeFlights map[uint16]nodeReport
@@ -104,13 +118,12 @@ func NewReporter(f *Follower, cfg ReporterConfig) (*Reporter, error) {
 	return r, nil
 }
 
-func (r *Reporter) groupOf(id SessionID) *group {
-	return r.follower.table.group(r.follower.table.records[id].group)
-}
+func (r *Reporter) groupOf(id SessionID) *group { return r.follower.table.groupOf(id) }
 
-// Request asks for a report about a session, unless one is under way.
+// Request asks for a report about a session, unless one is under way or the
+// session is Anonymous.
 func (r *Reporter) Request(id SessionID) {
-	if e := &r.reports[id]; e.state == unwanted {
+	if e := &r.reports[id]; e.state == unwanted && !r.follower.table.records[id].has(recAnonymous) {
 		e.failures = 0
 		r.enqueue(id)
 	}
@@ -134,7 +147,7 @@ func (r *Reporter) finish(id SessionID) {
 	case resting:
 		r.rests.Stop(wheel.ID(id))
 	}
-	if fl := &r.flights[e.slot]; fl.session == link(id+1) {
+	if fl := &r.flights[e.slot]; r.launched[e.slot] && fl.session == link(id+1) {
 		r.land(e.slot)
 		fl.session = 0
 	}
@@ -146,9 +159,9 @@ func (r *Reporter) finish(id SessionID) {
 // ErrBacklog if it had to leave out an SMF.
 func (r *Reporter) RequestNode(report VendorReport) (err error) {
 	var done [][2]address
-	for _, g := range r.follower.groups() {
+	for _, g := range r.follower.table.groups.used() {
 		path := [2]address{g.upf, g.destination()}
-		if g.ended() || slices.Contains(done, path) {
+		if g.ended() || g.smf.none() || slices.Contains(done, path) {
 			continue
 		}
 		done = append(done, path)
@@ -157,7 +170,7 @@ func (r *Reporter) RequestNode(report VendorReport) (err error) {
 			err = ErrBacklog
 			continue
 		}
-		n := nodeReport{netip.AddrPortFrom(g.upf.addr(), g.upfPort), slices.Clone(g.upfNode()), &report}
+		n := nodeReport{netip.AddrPortFrom(g.upf.addr(), g.upfPort), r.follower.paths.listener(g, g.destination()), slices.Clone(g.upfNode()), &report}
 		if len(n.nodeID) == 0 {
 			n.nodeID = addressNodeID(n.upf.Addr())
 		}

@@ -56,8 +56,8 @@ type VendorIE struct {
 
 // nodeReport is a VendorReport on its way from one UPF to one SMF.
 type nodeReport struct {
-	upf    netip.AddrPort
-	nodeID []byte
+	upf, smf netip.AddrPort
+	nodeID   []byte
 	*VendorReport
 }
 

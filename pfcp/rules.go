@@ -5,34 +5,82 @@ import "slices"
 // maxRules bounds the entries kept for one session.
 const maxRules = 256
 
+// maxRefused bounds the tunnels kept from Modifications that the UPF refused.
+const maxRefused = 8
+
+// side is where a FAR leads, or where a PDR takes packets from.
+type side uint8
+
+const (
+	sideAccess side = iota
+	sideCore
+	sideControl // the CP function
+	sideOther
+	sideUnsaid
+)
+
+// ruleState says whether a rule's tunnel carries the session's packets.
+type ruleState uint8
+
+const (
+	inUse ruleState = iota
+	// unknown is a rule that takes packets which no known tunnel would show.
+	unknown
+	// parked is a FAR that does not forward. Any TEID in it is stale: the gNB
+	// may have handed it to another UE.
+	parked
+	// dormant is a FAR that was given its tunnel and not told to forward.
+	dormant
+	// yielded is a FAR whose tunnel has gone to another UE.
+	yielded
+	// refused is what a Modification would have made, had the UPF accepted it.
+	refused
+)
+
 // rule is one tunnel of a PDR, a FAR or a traffic endpoint. A rule with two
-// addresses, or a redundant tunnel, has an entry for each. A FAR that does not
-// forward has one even without a tunnel, and any other rule then has none.
+// addresses, or a redundant tunnel, has an entry for each. A FAR has one even
+// without a tunnel, unless it forwards to the core, and any other rule then has
+// none. A FAR to the CP function keeps its TEID alone.
 type rule struct {
 	ruleKey
 	addr      address
 	addrID    uint32 // in the table's pool, once the rule is stored
 	teid      TEID
 	redundant bool
-	// dormant is set while a FAR does not forward. Its TEID is stale then: the
-	// gNB may have handed it to another UE.
-	dormant bool
-	// unknown is set if the rule takes packets that no known tunnel would show.
-	unknown bool
+	state     ruleState
+	side      side // of a FAR
 }
 
 // carries reports whether the entry is one of the session's tunnels now.
-func (r *rule) carries() bool { return !r.dormant && !r.addr.none() }
+func (r *rule) carries() bool { return r.state == inUse && !r.addr.none() }
+
+func (r *rule) asleep() bool { return (r.state == dormant || r.state == refused) && !r.addr.none() }
+
+func (r *rule) local() bool { return r.kind != kindFAR }
+
+func (r *rule) downlink() bool { return r.kind == kindFAR && r.side == sideAccess }
+
+func (r *rule) sameTunnel(other *rule) bool {
+	return r.teid == other.teid && r.addr == other.addr && r.local() == other.local()
+}
 
 type rules []rule
 
-func (rs rules) hasTunnelOf(other *rule) bool {
+// first returns the first entry that match accepts, or nil.
+func (rs rules) first(match func(*rule) bool) *rule {
 	for i := range rs {
-		if r := &rs[i]; r.teid == other.teid && r.addr == other.addr && !r.dormant && (r.kind == kindFAR) == (other.kind == kindFAR) {
-			return true
+		if match(&rs[i]) {
+			return &rs[i]
 		}
 	}
-	return false
+	return nil
+}
+
+func (rs rules) any(match func(*rule) bool) bool { return rs.first(match) != nil }
+
+// hasTunnelOf reports whether an entry in one of the states has other's tunnel.
+func (rs rules) hasTunnelOf(other *rule, states ...ruleState) bool {
+	return rs.any(func(r *rule) bool { return r.sameTunnel(other) && slices.Contains(states, r.state) })
 }
 
 // apply makes the edits that the UPF accepted. Removals go first, so that one
@@ -97,8 +145,8 @@ func (c *content) resolveChoices() {
 // F-TEID that the new one leaves out. So do we: a tunnel too many can delay a
 // report, and one too few can cause a false one.
 func (rs rules) applyDetection(e *ruleEdit) rules {
-	if e.op == opCreate && e.fromAccess && !e.tunnels[0].present && e.endpoint == 0 {
-		return append(rs.without(e.ruleKey, false), rule{ruleKey: e.ruleKey, unknown: true})
+	if e.op == opCreate && e.side == sideAccess && !e.tunnels[0].present && e.endpoint == 0 {
+		return append(rs.without(e.ruleKey, false), rule{ruleKey: e.ruleKey, state: unknown})
 	}
 	for k, tunnel := range e.tunnels {
 		if !tunnel.present {
@@ -107,7 +155,7 @@ func (rs rules) applyDetection(e *ruleEdit) rules {
 		r := rule{ruleKey: e.ruleKey, redundant: k == 1}
 		rs = rs.without(r.ruleKey, r.redundant)
 		if tunnel.dualAddress == (dualAddress{}) {
-			r.unknown = true
+			r.state = unknown
 			rs = append(rs, r)
 		}
 		rs = rs.with(r, tunnel)
@@ -115,27 +163,99 @@ func (rs rules) applyDetection(e *ruleEdit) rules {
 	return rs
 }
 
+// applyFAR edits a FAR, and fills in the edit's side where it had none.
 func (rs rules) applyFAR(e *ruleEdit) rules {
-	dormant := e.hasAction && !e.forwards
-	if !e.hasAction {
-		dormant = slices.ContainsFunc(rs, func(r rule) bool { return r.ruleKey == e.ruleKey && r.dormant })
+	ours := func(r *rule) bool { return r.ruleKey == e.ruleKey && r.state != refused }
+	old := rs.first(ours)
+	forwards := e.forwards || !e.hasAction && (old == nil || old.state == inUse || old.state == yielded)
+	switch {
+	case e.side != sideUnsaid:
+	case old != nil:
+		e.side = old.side
+	case e.op == opUpdate && e.link != linkAccess && rs.any((*rule).downlink):
+		e.side = sideCore // no other FAR goes without an entry
+	default:
+		e.side = sideAccess
 	}
-	for k, tunnel := range e.tunnels {
-		if tunnel.present {
-			rs = rs.without(e.ruleKey, k == 1).with(rule{ruleKey: e.ruleKey, redundant: k == 1}, tunnel)
+	if e.hasAction {
+		rs = rs.setAction(e.ruleKey, forwards)
+	}
+	for k := range e.tunnels {
+		if e.tunnels[k].present {
+			rs = rs.setTarget(rule{ruleKey: e.ruleKey, redundant: k == 1, side: e.side}, &e.tunnels[k], forwards)
 		}
 	}
-	rs = slices.DeleteFunc(rs, func(r rule) bool { return r.ruleKey == e.ruleKey && r.addr.none() })
+	rs = slices.DeleteFunc(rs, func(r rule) bool { return ours(&r) && r.addr.none() && r.teid == 0 })
 	found := false
 	for i := range rs {
-		if rs[i].ruleKey == e.ruleKey {
-			rs[i].dormant, found = dormant, true
+		if ours(&rs[i]) {
+			rs[i].side, found = e.side, true
 		}
 	}
-	if dormant && !found {
-		rs = append(rs, rule{ruleKey: e.ruleKey, dormant: true})
+	switch {
+	case found:
+	case !forwards:
+		rs = append(rs, rule{ruleKey: e.ruleKey, side: e.side, state: parked})
+	case e.side != sideCore:
+		rs = append(rs, rule{ruleKey: e.ruleKey, side: e.side})
 	}
 	return rs
+}
+
+func (rs rules) setAction(key ruleKey, forwards bool) rules {
+	for i := range rs {
+		switch r := &rs[i]; {
+		case r.ruleKey != key || r.state == refused:
+		case forwards:
+			r.state = inUse
+		case r.state != dormant:
+			r.state = parked
+		}
+	}
+	return rs
+}
+
+// setTarget gives a FAR the tunnel of an Outer Header Creation.
+func (rs rules) setTarget(r rule, tunnel *fteid, forwards bool) rules {
+	stale := func(old *rule) bool {
+		return old.ruleKey == r.ruleKey && old.state == parked && old.teid == tunnel.teid && tunnel.has(old.addr)
+	}
+	switch {
+	case forwards:
+	case rs.any(stale):
+		r.state = parked
+	default:
+		r.state = dormant
+	}
+	rs = rs.without(r.ruleKey, r.redundant)
+	if r.side == sideControl {
+		r.teid = tunnel.teid
+		return append(rs, r)
+	}
+	return rs.with(r, *tunnel)
+}
+
+// withRefused adds the tunnels that only the rules of a refused Modification
+// have, and reports whether there are any. A UPF may stop halfway through a
+// request, and refuse it without undoing the first half.
+func (rs rules) withRefused(wanted rules) (_ rules, added bool) {
+	for _, r := range wanted {
+		if (r.carries() || r.asleep()) && !rs.hasTunnelOf(&r, inUse, dormant, yielded, refused) {
+			r.state = refused
+			rs, added = append(rs, r), true
+		}
+	}
+	kept := 0
+	for i := len(rs) - 1; i >= 0; i-- {
+		if rs[i].state != refused {
+			continue
+		}
+		kept++
+		if kept > maxRefused {
+			rs = slices.Delete(rs, i, i+1)
+		}
+	}
+	return rs, added
 }
 
 func (rs rules) without(key ruleKey, redundant bool) rules {

@@ -25,9 +25,11 @@ type Gap uint8
 const (
 	// NoGap means that N4 named each way in which the session takes packets.
 	NoGap Gap = iota
-	// GapNoTunnel means that the session has no tunnel, or a rule with none known.
+	// GapNoTunnel means that the session has never had a tunnel, or has a rule
+	// with none known.
 	GapNoTunnel
-	// GapLost means that a message about the session was missed or unreadable.
+	// GapLost means that a message about the session was missed or unreadable,
+	// and that N4 has not yet stated anew what that may have changed.
 	GapLost
 	// GapFull means that a table had no room for the session's rules.
 	GapFull
@@ -57,17 +59,42 @@ type Session struct {
 	UEPrefix  netip.Prefix // IPv6
 	// Access is Access3GPP unless N4 says otherwise.
 	Access Access
-	// Branch is set where the access side is known to be N9.
+	// Branch is set where the access side is N9: N4 says so, or the downlink
+	// leads to another UPF. It can become true with no Change, when that UPF
+	// becomes known.
 	Branch bool
+	// AccessKnown is set once a 3GPP Interface Type has named the access side.
+	AccessKnown bool
+	// Intermediate is set where the core side is a tunnel too, so that this UPF
+	// is not the session's only anchor.
+	Intermediate bool
+
+	// Context is the TEID under which the UPF forwards to the SMF of a 5G
+	// session, or zero. For Open5GS it is the smContextRef.
+	Context TEID
+	// Restored is set if the SMF gave the session to a UPF that had lost it.
+	Restored bool
+	// Reassociated is set if its peers have set up a new association since it
+	// began. Some UPFs delete their sessions then, and N4 does not show which.
+	Reassociated bool
+	// Anonymous is set for an adopted session until N4 shows its SMF and its
+	// CPSEID. No report about it can be sent before.
+	Anonymous bool
 
 	imsi  imsi
 	supi  []byte // if it is no IMSI
-	group groupID
-	names [3]nameID // of DNN, CoreInstance and AccessInstance
-	lost  bool
-	full  bool
-	rules rules
+	flags recordFlags
+	// formerCP is the CP SEID that the UPF still uses, under recFormer.
+	formerCP SEID
+	group    groupID
+	profile  profileID
+	names    [3]nameID // of DNN, CoreInstance and AccessInstance
+	rules    rules
 }
+
+func (s *Session) has(flags recordFlags) bool { return s.flags&flags != 0 }
+
+func (s *Session) set(flag recordFlags, to bool) { s.flags = s.flags&^flag | flagIf(to, flag) }
 
 // AppendSUPI appends the subscriber's SUPI to b, if N4 gave one.
 func (s *Session) AppendSUPI(b []byte) []byte {
@@ -83,31 +110,46 @@ func (s *Session) Tunnels() iter.Seq2[Tunnel, bool] {
 	return func(yield func(Tunnel, bool) bool) {
 		for i := range s.rules {
 			r := &s.rules[i]
-			if r.carries() && !s.rules[:i].hasTunnelOf(r) && !yield(Tunnel{r.addr.addr(), r.teid}, r.kind != kindFAR) {
+			if r.carries() && !s.rules[:i].hasTunnelOf(r, inUse) && !yield(Tunnel{r.addr.addr(), r.teid}, r.local()) {
 				return
 			}
 		}
 	}
 }
 
+// Dormant yields, like Tunnels, those that N4 named but that should carry
+// nothing: one that came with an action other than forwarding, or in a
+// Modification that the UPF refused. Packets on them show that the UPF has
+// understood N4 otherwise.
+func (s *Session) Dormant() iter.Seq2[Tunnel, bool] {
+	return func(yield func(Tunnel, bool) bool) {
+		for i := range s.rules {
+			r := &s.rules[i]
+			if r.asleep() && !s.rules.hasTunnelOf(r, inUse) && !s.rules[:i].hasTunnelOf(r, dormant, refused) &&
+				!yield(Tunnel{r.addr.addr(), r.teid}, r.local()) {
+				return
+			}
+		}
+	}
+}
+
+// Yielded reports whether the session's downlink tunnel has gone to another UE.
+// Tunnels leaves it out until N4 names it again, or Follower.Reclaim is called.
+func (s *Session) Yielded() bool {
+	return s.rules.any(func(r *rule) bool { return r.state == yielded })
+}
+
 // Gap says whether Tunnels can be trusted to show all of the session's packets.
 func (s *Session) Gap() Gap {
 	switch {
-	case s.full:
+	case s.has(recFull):
 		return GapFull
-	case s.lost:
+	case s.has(recLost):
 		return GapLost
+	case !s.has(recHadTunnel) || s.rules.any(func(r *rule) bool { return r.state == unknown }):
+		return GapNoTunnel
 	}
-	gap := GapNoTunnel
-	for i := range s.rules {
-		if s.rules[i].unknown {
-			return GapNoTunnel
-		}
-		if s.rules[i].carries() {
-			gap = NoGap
-		}
-	}
-	return gap
+	return NoGap
 }
 
 // copyFrom makes s a copy of other that shares no memory with it.
@@ -134,6 +176,8 @@ const (
 	Buffered
 	// Reported means that the UPF itself reported the session as inactive.
 	Reported
+	// Used means that the UPF reported a volume of traffic for the session.
+	Used
 )
 
 // Change is something that N4 did to a session. The sessions that it points to
@@ -149,4 +193,18 @@ type Change struct {
 	// message level. Zero means off.
 	Timer    time.Duration
 	HasTimer bool
+
+	// Ending is set for Released.
+	Ending Ending
+	// Asked is when the request came, for the changes that an exchange makes. For
+	// the others, and where the request was not seen, it is Time.
+	Asked time.Duration
+	// Missed is set if this change found that a message about the session was
+	// missed or unreadable, even if its Gap was GapLost before.
+	Missed bool
+	// ShowsUplink and ShowsDownlink are set for a Modification that stated that
+	// direction anew: it gave the tunnels, or said that there are none.
+	ShowsUplink, ShowsDownlink bool
+	// Volume is set for Used.
+	Volume Volume
 }

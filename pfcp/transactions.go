@@ -51,7 +51,7 @@ type transactionCursors struct{ waiting, next, body uint64 }
 
 func newTransactions(mem Memory, sessions int) (*transactions, error) {
 	n := min(max(sessions/16, 1<<14), 1<<18)
-	ts := &transactions{mem: mem, byKey: newUniqueIndex(n)}
+	ts := &transactions{mem: mem, byKey: newIndex(n)}
 	var errs [3]error
 	ts.at, errs[0] = arena.Value[transactionCursors](mem, "pfcp.cursors")
 	ts.ring, errs[1] = arena.Array[transaction](mem, "pfcp.requests", n)
@@ -59,7 +59,7 @@ func newTransactions(mem Memory, sessions int) (*transactions, error) {
 	if err := cmp.Or(errs[:]...); err != nil {
 		return nil, err
 	}
-	if ts.at.next-ts.at.waiting > uint64(n) {
+	if ts.at.next-ts.at.waiting > uint64(n) || ts.used() < n && ts.ring[ts.used()] != (transaction{}) {
 		return nil, fmt.Errorf("%w: the list of requests is out of order", arena.ErrDamaged)
 	}
 	for i := range ts.used() {
@@ -72,10 +72,7 @@ func newTransactions(mem Memory, sessions int) (*transactions, error) {
 
 func (ts *transactions) used() int { return int(min(ts.at.next, uint64(len(ts.ring)))) }
 
-func addressKey(a netip.Addr) uint64 {
-	b := a.As16()
-	return mix(be.Uint64(b[:]), be.Uint64(b[8:]))
-}
+func addressKey(a netip.Addr) uint64 { return addressOf(a).key() }
 
 func pairKey(a, b netip.Addr) uint32 { return uint32(addressKey(a) + addressKey(b)) }
 
@@ -118,7 +115,9 @@ func (ts *transactions) crowded() bool { return ts.at.next-ts.at.waiting == uint
 // add records a request in the oldest entry. The ring must not be crowded.
 func (ts *transactions) add(key uint64, d *Datagram, m *msg, sum uint32) *transaction {
 	tx, i := ts.slot(ts.at.next)
-	ts.drop(tx, i)
+	if ts.at.next >= uint64(len(ts.ring)) {
+		ts.drop(tx, i)
+	}
 	*arena.Edit(ts.mem, tx) = transaction{
 		key: key, at: d.Time, seid: m.seid, pair: pairKey(d.Src.Addr(), d.Dst.Addr()), request: sum, origin: d.Origin,
 	}
@@ -153,6 +152,9 @@ func (ts *transactions) drop(tx *transaction, i uint32) {
 // forget drops the answered requests between two addresses, but for keep. A
 // peer that has restarted may send the same bytes again and mean them anew.
 func (ts *transactions) forget(keep *transaction) {
+	if keep == nil {
+		return
+	}
 	for i := range ts.used() {
 		if tx := &ts.ring[i]; tx != keep && tx.key != 0 && tx.pair == keep.pair && tx.response != 0 && tx.at < keep.at {
 			// Without the journal, which could not hold them all: after a crash

@@ -85,7 +85,7 @@ func TestTunnelsAgreeWithGoPFCP(t *testing.T) {
 func TestIndexAgreesWithAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const ids = 16
-		x, model := rapid.SampledFrom([]func(int) index{newUniqueIndex, newSharedIndex}).Draw(t, "kind")(ids), map[uint32]uint64{}
+		x, model := newIndex(ids), map[uint32]uint64{}
 		for _, n := range rapid.SliceOf(rapid.Uint32Max(4*ids-1)).Draw(t, "steps") {
 			if id := n % ids; model[id] != 0 {
 				x.remove(model[id], id)

@@ -316,7 +316,7 @@ func TestLiveRunReportsWhatADryRunFound(t *testing.T) {
 
 func TestDamagedMemoryIsRefused(t *testing.T) {
 	for region, offset := range map[string]int{
-		"pfcp.limit": 0, "pfcp.records": 60, "pfcp.blocks": 40, "pfcp.groups": 400, "pfcp.addresses": 32, "pfcp.names": 134,
+		"pfcp.table": 4, "pfcp.table.records": 60, "pfcp.table.blocks": 40, "pfcp.table.groups": 400, "pfcp.table.addresses": 32, "pfcp.table.names": 134,
 		"pfcp.cursors": 7, "session.timers": 9, "session.outbox": 20, "session.outbox.cursors": 24,
 	} {
 		r := newRig(t, tenSeconds)

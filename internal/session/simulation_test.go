@@ -349,6 +349,7 @@ func TestSimulation(t *testing.T) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			w := &world{rand: rand.New(rand.NewPCG(seed, 0)), faults: true}
 			w.rig = newRig(t, session.Policy{Timeout: simTimeout}, func(c *session.Config) { c.MaxSessions, c.Transport = 32, w })
+			w.play(w.Associate(w.started))
 			for w.now < start+4*time.Minute {
 				w.step(time.Duration(1+w.rand.IntN(60)) * time.Millisecond)
 				w.live()

@@ -131,6 +131,11 @@ func (p *Pair) Heartbeat(smf, upf uint32) Exchange {
 	return p.FromSMF(message.MsgTypeHeartbeatRequest, With(0, Recovery(smf)), With(0, Recovery(upf)))
 }
 
+// Release returns an accepted Association Release by the SMF.
+func (p *Pair) Release() Exchange {
+	return p.FromSMF(message.MsgTypeAssociationReleaseRequest, With(0, NodeID(p.SMF)), With(0, NodeID(p.UPF), Accepted()))
+}
+
 // Answer returns the response to one of a Reporter's requests, as the tap gives it.
 func Answer(request pfcp.Datagram, cause uint8, ies ...*ie.IE) pfcp.Datagram {
 	header, err := message.ParseHeader(request.Payload)
