@@ -2,12 +2,13 @@
 # Tools run at a pinned version, and stay out of go.mod.
 
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+MODULE        := github.com/idlewheel/idlewheel
 NATS_SERVER   := github.com/nats-io/nats-server/v2
 
 .PHONY: build demo demo-fleet test lint generate bench soak test-kernel package clean help
 
 build: ## Build bin/idlewheel
-	CGO_ENABLED=0 go build -o bin/idlewheel ./cmd/idlewheel
+	CGO_ENABLED=0 go build -ldflags "-X $(MODULE)/internal/version.commit=$$(git describe --always --dirty --abbrev=12 2>/dev/null)" -o bin/idlewheel ./cmd/idlewheel
 
 demo: build ## Watch a lab UPF in a network namespace of its own
 	bin/idlewheel demo

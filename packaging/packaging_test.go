@@ -106,7 +106,7 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 		if err != nil {
 			t.Fatal(err)
 		}
-		families, err := registry.Gather()
+		families, err := api.NewServer(api.Options{Config: conf, Metrics: registry}).Metrics().Gather()
 		if err := errors.Join(err, role.Close()); err != nil {
 			t.Fatal(err)
 		}
@@ -191,7 +191,8 @@ func TestAlertsAndDashboardNameOnlyWhatIsServed(t *testing.T) {
 func TestTheManualListsExactlyWhatIsServed(t *testing.T) {
 	families, listed := served(t), make(map[string]bool)
 	for _, name := range metricName.FindAllString(testenv.Manual(t, "../docs"), -1) {
-		if listed[name] = true; families[name] == nil {
+		listed[name] = true
+		if families[name] == nil {
 			t.Errorf("the manual names %s, which is not served", name)
 		}
 	}

@@ -52,7 +52,8 @@ The log goes to standard error. SIGHUP reloads the slices and the webhooks.`,
 	return cmd
 }
 
-func coordinate(ctx context.Context, opts fleet.Options, reloads <-chan *config.Config) (err error) {
+func coordinate(ctx context.Context, opts fleet.Options, reloads *config.Reloads) (err error) {
+	outliveReaders()
 	lock, err := store.Lock(opts.Config.StateDir)
 	if err != nil {
 		return err
@@ -68,7 +69,7 @@ func coordinate(ctx context.Context, opts fleet.Options, reloads <-chan *config.
 		return err
 	}
 	defer func() { err = errors.Join(err, coordinator.Close()) }()
-	server := api.NewServer(api.Options{Config: opts.Config, Metrics: registry, Log: opts.Log})
+	server := api.NewServer(api.Options{Config: opts.Config, Metrics: registry, Reloads: reloads, Log: opts.Log})
 	coordinator.Mount(server)
 	if err := server.Start(); err != nil {
 		return err
@@ -83,10 +84,8 @@ func coordinate(ctx context.Context, opts fleet.Options, reloads <-chan *config.
 			systemd.ready()
 		case <-tick:
 			systemd.alive()
-		case conf := <-reloads:
-			if err := coordinator.Reload(conf); err != nil {
-				opts.Log.Error("the configuration was not reloaded, and the old one stays in force", "error", err)
-			}
+		case conf := <-reloads.Next():
+			reloads.Done(conf, coordinator.Reload(conf))
 		case <-coordinator.Done():
 			return nil // Close says why
 		case <-ctx.Done():

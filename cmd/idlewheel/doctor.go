@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/idlewheel/idlewheel/internal/daemon"
 	"github.com/idlewheel/idlewheel/internal/doctor"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
@@ -24,20 +25,25 @@ func newDoctorCommand() *cobra.Command {
 policies. If idlewheel is running, also check whether it sees N4 and G-PDUs, and
 how each SMF answers its reports. Each finding that is not ok has a remedy.
 
-Run it in the UPF's network namespace, with the daemon's --config and
---interface. It changes nothing, and exits with 1 if a check fails.`,
+Run it in the UPF's network namespace, with the daemon's --config and flags. It
+changes nothing, and exits with 1 if a check fails, or "run" would not start.`,
 		Example: `  sudo idlewheel doctor
   sudo idlewheel doctor --config /etc/idlewheel/idlewheel.yaml
   sudo idlewheel doctor --json | jq 'select(.level != "ok")'`,
 	}
-	settings := addSettings(cmd, flagInterface, flagStateDir)
+	settings := addSettings(cmd, runFlags...)
 	asJSON := cmd.Flags().Bool("json", false, "print one JSON object for each finding")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		conf, err := settings.load()
 		if err != nil {
 			return err
 		}
-		findings := doctor.Diagnose(doctor.Examine(cmd.Context(), conf))
+		facts := doctor.Examine(cmd.Context(), conf)
+		findings := doctor.Diagnose(facts)
+		// Without a file, the defaults say nothing about an instance that runs.
+		if facts.Daemon == nil || settings.file != "" && facts.Daemon.Host != nil {
+			findings = doctor.WithStart(findings, facts, conf, daemon.Check(conf, facts.Daemon))
+		}
 		show := printFindings
 		if *asJSON {
 			show = encodeFindings

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -35,6 +36,7 @@ type eventsCommand struct {
 	query  api.EventQuery
 	supi   sbi.SUPI
 	slice  sbi.SNSSAI
+	ue     netip.Addr
 	since  time.Time
 	asJSON bool
 
@@ -60,8 +62,16 @@ func newEventsCommand() *cobra.Command {
 	flags.BoolVarP(&e.query.Follow, "follow", "f", false, "wait for new events")
 	flags.Uint64Var((*uint64)(&e.query.After), "after", 0, "only events after this `id`")
 	addDuration(cmd, "since", "only events of the last `duration`; 0 for only new ones", func(d time.Duration) { e.since = time.Now().Add(-d) })
-	addChoice(cmd, "type", "only this `type`, as in session.idle; may be repeated", event.Types, func(t event.Type) { e.query.Types = append(e.query.Types, t) })
+	addChoices(cmd, "type", "only these `types`, as in session.idle,session.released; may be repeated", event.Types, &e.query.Types)
 	addSubscriberFilters(cmd, &e.supi, &e.slice)
+	flags.Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
+		e.ue, err = netip.ParseAddr(value)
+		if err != nil {
+			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
+		}
+		e.ue = e.ue.Unmap()
+		return nil
+	})
 	flags.BoolVar(&e.asJSON, "json", false, "print one JSON object a line")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -79,7 +89,7 @@ func (e *eventsCommand) run(cmd *cobra.Command, client *api.Client) error {
 	ctx, cancel := context.WithCancel(cmd.Context())
 	defer cancel()
 	if !e.query.Follow {
-		return e.read(ctx, client)
+		return e.readAcrossGaps(ctx, cmd, client)
 	}
 	go func() {
 		for retry.Sleep(ctx, flushInterval) {
@@ -92,7 +102,7 @@ func (e *eventsCommand) run(cmd *cobra.Command, client *api.Client) error {
 		return err
 	}
 	for {
-		err := e.read(ctx, client)
+		err := e.readAcrossGaps(ctx, cmd, client)
 		if ctx.Err() != nil {
 			return nil
 		}
@@ -107,6 +117,20 @@ func (e *eventsCommand) run(cmd *cobra.Command, client *api.Client) error {
 	}
 }
 
+// readAcrossGaps tells of events that are lost, and goes on after them. For a
+// reader that gave --after, and so counts on every event, they are an error.
+func (e *eventsCommand) readAcrossGaps(ctx context.Context, cmd *cobra.Command, client *api.Client) error {
+	for {
+		err := e.read(ctx, client)
+		resume := api.ResumeAfter(err)
+		if resume <= e.query.After || cmd.Flags().Changed("after") {
+			return err
+		}
+		cmd.PrintErrf("Some events are missing before event %d.\n", resume+1)
+		e.query.After = resume
+	}
+}
+
 // read prints one stream, and leaves query.After at its last event.
 func (e *eventsCommand) read(ctx context.Context, client *api.Client) error {
 	for line, err := range client.Events(ctx, e.query) {
@@ -118,11 +142,18 @@ func (e *eventsCommand) read(ctx context.Context, client *api.Client) error {
 			return fmt.Errorf("%w: %w", errUnreadable, err)
 		}
 		e.query.After = ev.ID
-		if (e.supi == "" || ev.SUPI.Canonical() == e.supi) && (e.slice.IsZero() || ev.SNSSAI == e.slice) && !ev.Time.Before(e.since) {
+		if e.wants(&ev) {
 			e.print(&ev, line)
 		}
 	}
 	return nil
+}
+
+func (e *eventsCommand) wants(ev *event.Event) bool {
+	return (e.supi == "" || ev.SUPI.Canonical() == e.supi) &&
+		(e.slice.IsZero() || ev.SNSSAI == e.slice) &&
+		(!e.ue.IsValid() || ev.UEAddress == e.ue || ev.UEPrefix.Contains(e.ue)) &&
+		!ev.Time.Before(e.since)
 }
 
 // print leaves a failure to write for flush to find.

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -14,15 +15,30 @@ import (
 
 // addChoice adds a flag that takes one of choices, and completes them.
 func addChoice[T ~string](cmd *cobra.Command, name, usage string, choices []T, set func(T)) {
+	addChoiceFlag(cmd, name, usage, choices, false, set)
+}
+
+// addChoices adds one that may be repeated, and takes commas.
+func addChoices[T ~string](cmd *cobra.Command, name, usage string, choices []T, list *[]T) {
+	addChoiceFlag(cmd, name, usage, choices, true, func(choice T) { *list = append(*list, choice) })
+}
+
+func addChoiceFlag[T ~string](cmd *cobra.Command, name, usage string, choices []T, several bool, set func(T)) {
 	names := make([]string, len(choices))
 	for i, choice := range choices {
 		names[i] = string(choice)
 	}
-	cmd.Flags().Func(name, usage, func(value string) error {
-		if !slices.Contains(names, value) {
-			return fmt.Errorf("unknown value %q: %s", value, text.Suggest(value, names))
+	cmd.Flags().Func(name, usage, func(given string) error {
+		values := []string{given}
+		if several {
+			values = strings.Split(given, ",")
 		}
-		set(T(value))
+		for _, value := range values {
+			if !slices.Contains(names, value) {
+				return fmt.Errorf("unknown value %q: %s", value, text.Suggest(value, names))
+			}
+			set(T(value))
+		}
 		return nil
 	})
 	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp))

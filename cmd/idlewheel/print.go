@@ -11,7 +11,7 @@ import (
 
 // jsonLines returns an encoder of one object a line, with no escapes for HTML.
 func jsonLines(w io.Writer) *json.Encoder {
-	enc := json.NewEncoder(w)
+	enc := json.NewEncoder(text.SafeJSON(w))
 	enc.SetEscapeHTML(false)
 	return enc
 }

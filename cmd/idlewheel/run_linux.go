@@ -37,9 +37,10 @@ removes them.`,
 			return err
 		}
 		ctx, log := cmd.Context(), newLog(cmd, conf)
+		outliveReaders()
 		systemd := newNotifier(ctx, log)
 		opts := daemon.Options{
-			Config: conf, Reload: settings.reloads(ctx, conf, log), Log: log, Alive: systemd.alive,
+			Config: conf, Reloads: settings.reloads(ctx, conf, log), Log: log, Alive: systemd.alive,
 			Ready: func() { announce(log, settings.file, conf); systemd.ready() },
 		}
 		if *asJSON {

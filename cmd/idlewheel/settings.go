@@ -1,13 +1,9 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -100,59 +96,7 @@ func (s *settings) load() (*config.Config, error) {
 	return conf, nil
 }
 
-// reloads yields the configuration again at each SIGHUP, until ctx ends. A bad
-// file yields nothing, and settings that need a restart keep running's values.
-func (s *settings) reloads(ctx context.Context, running *config.Config, log *slog.Logger) <-chan *config.Config {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-	configs := make(chan *config.Config)
-	go func() {
-		for {
-			select {
-			case <-hangups:
-			case <-ctx.Done():
-				return
-			}
-			if conf := s.reload(running, log); conf != nil {
-				select {
-				case configs <- conf:
-				case <-ctx.Done():
-					return
-				}
-			}
-		}
-	}()
-	return configs
-}
-
-func (s *settings) reload(running *config.Config, log *slog.Logger) *config.Config {
-	if s.file == "" {
-		log.Warn("nothing to reload: idlewheel was started without --config")
-		return nil
-	}
-	conf, err := s.load()
-	if info, statErr := os.Stat(s.file); statErr == nil && info.Size() == 0 {
-		err = fmt.Errorf("%s is empty, as a failed write leaves it: write {} to go back to the defaults", s.file)
-	}
-	if err != nil {
-		log.Error("the configuration was not reloaded, and the old one stays in force", "error", err)
-		return nil
-	}
-	if kept := conf.KeepFixed(running); len(kept) > 0 {
-		log.Warn("some changes take effect only at a restart", "keys", kept)
-	}
-	log.Info("reloading the configuration", "file", s.file)
-	return conf
-}
-
 // newLog returns the log of a long-running command, on its standard error.
 func newLog(cmd *cobra.Command, conf *config.Config) *slog.Logger {
 	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: conf.LogLevel.Slog()}))
-}
-
-// addStateDir gives a command that talks to a running instance the flag that names it.
-func addStateDir(cmd *cobra.Command) *string {
-	dir := cmd.Flags().String(flagStateDir.name, config.DefaultStateDir, "the instance's state `folder`")
-	_ = cmd.MarkFlagDirname(flagStateDir.name)
-	return dir
 }

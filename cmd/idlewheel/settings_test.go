@@ -56,7 +56,7 @@ func TestHangupReloadsThePolicyUnlessTheFileIsBad(t *testing.T) {
 	hangUp("is empty")
 	write("exempt: [b]\ntimeout: 2m")
 	hangUp("keys=[dryRun]")
-	if got := <-reloads; got.Policy.Exempt[0] != "b" || got.Policy.Timeout != 5*time.Minute || !got.DryRun {
+	if got := <-reloads.Next(); got.Policy.Exempt[0] != "b" || got.Policy.Timeout != 5*time.Minute || !got.DryRun {
 		t.Errorf("want the second file under the flag, and still a dry run; got %+v", got)
 	}
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"time"
 
@@ -13,9 +12,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
-
-// nearlyFull is the share of a table, in percent, from which status warns.
-const nearlyFull = 90
 
 func init() { commands = append(commands, newStatusCommand) }
 
@@ -95,7 +91,7 @@ func (p *statusPage) print(s *api.Status) {
 		p.fleet(s.Fleet)
 	}
 	for _, n := range s.Notices {
-		p.note("%s: %s. Remedy: %s.", n.Check, n.Found, n.Remedy)
+		p.note("%s. %s. [%s]", text.Sentence(n.Found), text.Sentence(n.Remedy), n.Check)
 	}
 	if len(p.notes) > 0 {
 		p.line("")
@@ -160,28 +156,15 @@ func (p *statusPage) reports(smfs []session.SMFStats) {
 	p.table(rows, "REPORTS TO", "QUEUED", "IN FLIGHT", "SENT", "ACCEPTED", "REFUSED", "ORPHANED", "UNANSWERED", "CANCELLED")
 }
 
-// tableRemedies covers the tables that --max-sessions does not size.
-var tableRemedies = map[string]string{
-	"ring":  "N4 comes faster than it is followed; raise ringSize",
-	"peers": "its size is fixed, so sessions with further peers will not be followed",
-	"names": "its size is fixed, so sessions with further DNNs will not be followed",
-}
-
 func (p *statusPage) tables(h *api.HostStatus) {
 	var rows [][]string
 	for _, t := range h.Tables {
 		percent := 100 * t.Used / max(t.Capacity, 1)
 		rows = append(rows, []string{t.Name, text.Count(t.Used), text.Count(t.Capacity), fmt.Sprintf("%d%%", percent)})
-		if percent >= nearlyFull {
-			p.note("The %s table is %d%% full: %s.", t.Name, percent, cmp.Or(tableRemedies[t.Name], "raise --max-sessions"))
-		}
 	}
 	p.table(rows, "TABLE", "USED", "CAPACITY", "FULL")
-	if h.Refused > 0 {
-		p.note("Sessions not followed because a table was full: %s. Raise --max-sessions.", text.Count(h.Refused))
-	}
 	if h.Packets.Lost > 0 {
-		p.note("N4 datagrams that the ring had no room for: %s. Raise ringSize.", text.Count(h.Packets.Lost))
+		p.note("N4 datagrams that the ring had no room for: %s. Raise ringSize and restart, which keeps every session.", text.Count(h.Packets.Lost))
 	}
 }
 
@@ -190,12 +173,6 @@ func (p *statusPage) slices(s *engine.SliceStats) {
 		p.table([][]string{{
 			text.Count(s.UEs), text.Count(s.Total.DeregistrationTimers), text.Count(s.Total.PendingReleases), text.Count(s.Total.Revocations),
 		}}, "UES", "DEREGISTRATION TIMERS", "RELEASES DUE", "REVOCATIONS")
-	}
-	if s.DiskFull {
-		p.note("The disk is full: API writes are refused, and slice timers and events wait. Free some space.")
-	}
-	if s.EventsDropped > 0 {
-		p.note("Events dropped while the disk was full: %s.", text.Count(s.EventsDropped))
 	}
 	if s.Held > 0 {
 		p.note("UEs whose deregistration waits until their sessions are known: %s.", text.Count(s.Held))

@@ -1,11 +1,16 @@
 package api
 
 import (
+	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"strings"
 
 	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/idlewheel/idlewheel/internal/text"
 )
 
 // Bounds on the shape of any body. No schema allows more.
@@ -25,8 +30,9 @@ func boundRefusals(conf *huma.Config) {
 		if err := checkShape(data); err != nil {
 			return err
 		}
-		return json.Unmarshal(data, v)
+		return unmarshal(data, v)
 	}
+	format.Marshal = func(w io.Writer, v any) error { return huma.DefaultJSONFormat.Marshal(text.SafeJSON(w), v) }
 	conf.Formats = map[string]huma.Format{"application/json": format, "json": format}
 	conf.Transformers = append(conf.Transformers, func(_ huma.Context, _ string, v any) (any, error) {
 		if problem, ok := v.(*huma.ErrorModel); ok {
@@ -41,6 +47,22 @@ func boundRefusals(conf *huma.Config) {
 	})
 }
 
+// unmarshal takes 300.0 and 3e2 for 300, as JSON Schema does.
+func unmarshal(data []byte, v any) error {
+	err := json.Unmarshal(data, v)
+	if _, mistyped := errors.AsType[*json.UnmarshalTypeError](err); mistyped {
+		var loose any
+		if json.Unmarshal(data, &loose) == nil {
+			data, _ = json.Marshal(loose) // it came from JSON
+			err = json.Unmarshal(data, v)
+		}
+	}
+	if mistake, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return fmt.Errorf("%s cannot be this %s: see /openapi.json for what it takes", cmp.Or(mistake.Field, "the body"), mistake.Value)
+	}
+	return err
+}
+
 // checkShape counts the entries of each list and object in JSON, which need not be valid.
 func checkShape(data []byte) error {
 	var entries [maxDepth + 1]int
@@ -53,7 +75,8 @@ func checkShape(data []byte) error {
 			inString = !inString
 		case inString:
 		case b == '[' || b == '{':
-			if depth++; depth > maxDepth {
+			depth++
+			if depth > maxDepth {
 				return fmt.Errorf("the body is nested more than %d deep", maxDepth)
 			}
 			entries[depth] = 1
@@ -64,7 +87,8 @@ func checkShape(data []byte) error {
 			if depth == 2 {
 				limit = maxOuterList
 			}
-			if entries[depth]++; entries[depth] > limit {
+			entries[depth]++
+			if entries[depth] > limit {
 				return fmt.Errorf("the list at byte %d has more than %d entries: see /openapi.json for its limit, and split the request", i, limit)
 			}
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
 
 	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/text"
 )
 
 const (
@@ -47,6 +48,12 @@ func MountEvents(s *Server, log event.Log) {
 			Content:     map[string]*huma.MediaType{eventLines: {Schema: &huma.Schema{Type: huma.TypeString}}},
 		}},
 	}, func(ctx context.Context, q *EventQuery) (*huma.StreamResponse, error) {
+		for _, t := range q.Types {
+			if !slices.Contains(event.Types, t) {
+				unknown := &huma.ErrorDetail{Location: "query.type", Message: "unknown event type: " + text.Suggest(string(t), event.Types), Value: t}
+				return nil, huma.Error422UnprocessableEntity("validation failed", unknown)
+			}
+		}
 		bounds, err := log.Bounds(ctx)
 		if err == nil && q.After != 0 {
 			err = bounds.Check(q.After)
@@ -73,6 +80,16 @@ func eventProblem(err error) huma.StatusError {
 		return huma.Error503ServiceUnavailable("the event log cannot be read now: try again", err)
 	}
 	return huma.Error410Gone(gone.Error(), &huma.ErrorDetail{Location: "query.after", Message: "the oldest place to resume after", Value: gone.Dropped})
+}
+
+// ResumeAfter returns the place to go on from that a refusal with the status 410
+// names, and zero for any other error.
+func ResumeAfter(err error) event.ID {
+	if p, ok := errors.AsType[*Problem](err); ok && p.Status == http.StatusGone && len(p.Errors) > 0 {
+		id, _ := p.Errors[0].Value.(float64)
+		return event.ID(id)
+	}
+	return 0
 }
 
 func streamEvents(ctx context.Context, w http.ResponseWriter, log event.Log, q EventQuery, bounds event.Bounds) {
@@ -104,7 +121,8 @@ func streamEvents(ctx context.Context, w http.ResponseWriter, log event.Log, q E
 		}
 		fromOldest = false
 		for _, e := range entries {
-			if at = e.ID; len(q.Types) == 0 || slices.ContainsFunc(q.Types, e.Is) {
+			at = e.ID
+			if len(q.Types) == 0 || slices.ContainsFunc(q.Types, e.Is) {
 				lines = append(e.AppendJSON(lines), '\n')
 			}
 		}

@@ -13,18 +13,13 @@ import (
 	"path/filepath"
 	"runtime"
 	"time"
-
-	"golang.org/x/net/netutil"
 )
 
 const (
 	socketName = "api.sock"
 	// maxSocketPath is what a sockaddr_un holds on every system.
 	maxSocketPath = 103
-	// maxConnections bounds each TCP listener, so that its clients cannot use
-	// up the descriptors that the daemon needs.
-	maxConnections = 256
-	closeGrace     = 2 * time.Second
+	closeGrace    = 2 * time.Second
 )
 
 // SocketPath returns the API socket of the instance in stateDir.
@@ -139,15 +134,15 @@ func (s *Server) startTCP(ctx context.Context) error {
 	if conf.Token != "" {
 		handler = requireToken(conf.Token, handler)
 	}
-	l, err := net.Listen("tcp", conf.Listen)
+	l, err := listen("api.listen", conf.Listen)
 	if err != nil {
-		return fmt.Errorf("api.listen: %w", err)
+		return err
 	}
 	s.opts.Log.Info("serving the API", "address", l.Addr().String(), "tls", tlsConf != nil)
 	if tlsConf == nil && !l.Addr().(*net.TCPAddr).IP.IsLoopback() {
 		s.opts.Log.Warn("the API's token and subscriber data cross the network in clear: set api.tls")
 	}
-	s.serve(ctx, netutil.LimitListener(l, maxConnections), handler, tlsConf)
+	s.serve(ctx, l, handler, tlsConf)
 	return nil
 }
 
@@ -156,15 +151,21 @@ func (s *Server) startMetrics(ctx context.Context) error {
 	if addr == "" {
 		return nil
 	}
-	l, err := net.Listen("tcp", addr)
+	l, err := listen("metrics.listen", addr)
 	if err != nil {
-		return fmt.Errorf("metrics.listen: %w", err)
+		return err
 	}
 	s.opts.Log.Info("serving metrics and health", "address", l.Addr().String())
 	mux := http.NewServeMux()
 	s.mountHealth(mux)
-	s.serve(ctx, netutil.LimitListener(l, maxConnections), withProblems(mux), nil)
+	s.serve(ctx, l, withProblems(mux), nil)
 	return nil
+}
+
+func (s *Server) listening() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return append([]string{}, s.addresses...)
 }
 
 func (s *Server) serve(ctx context.Context, l net.Listener, handler http.Handler, tlsConf *tls.Config) {
@@ -183,6 +184,12 @@ func (s *Server) serve(ctx context.Context, l net.Listener, handler http.Handler
 		MaxHeaderBytes:    16 << 10,
 		BaseContext:       func(net.Listener) context.Context { return ctx },
 		ErrorLog:          slog.NewLogLogger(s.opts.Log.Handler(), slog.LevelDebug),
+	}
+	if l.Addr().Network() == "tcp" {
+		limitConnections(server, s.opts.Log)
+		s.mu.Lock()
+		s.addresses = append(s.addresses, server.Addr)
+		s.mu.Unlock()
 	}
 	s.listeners = append(s.listeners, server)
 	s.serving.Go(func() {

@@ -4,6 +4,7 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
@@ -18,6 +19,7 @@ import (
 	"github.com/danielgtaylor/huma/v2/casing"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/time/rate"
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/sbi"
@@ -31,6 +33,8 @@ type Options struct {
 	Config *config.Config
 	// Metrics is served at /metrics. It may be nil.
 	Metrics prometheus.Gatherer
+	// Reloads tells how the configuration fares. It may be nil.
+	Reloads *config.Reloads
 	Log     *slog.Logger
 }
 
@@ -49,6 +53,8 @@ type Server struct {
 
 	stopRequests context.CancelFunc
 	listeners    []*http.Server
+	mu           sync.Mutex
+	addresses    []string // of the TCP listeners; under mu
 	serving      sync.WaitGroup
 }
 
@@ -103,6 +109,9 @@ func (s *Server) API() huma.API { return s.api }
 // Handler returns all routes, without authentication.
 func (s *Server) Handler() http.Handler { return withProblems(s.mux) }
 
+// Metrics returns all that /metrics serves.
+func (s *Server) Metrics() prometheus.Gatherer { return s.opts.Metrics }
+
 // SetReady sets what /readyz answers: 200 if ready, and 503 until then.
 func (s *Server) SetReady(ready bool) { s.ready.Store(ready) }
 
@@ -115,8 +124,18 @@ func (s *Server) mountHealth(mux *http.ServeMux) {
 		_, _ = io.WriteString(w, "ready\n")
 	})
 	mux.Handle("GET /metrics", promhttp.HandlerFor(s.opts.Metrics, promhttp.HandlerOpts{
-		ErrorLog:            slog.NewLogLogger(s.opts.Log.Handler(), slog.LevelWarn),
+		ErrorLog:            &scrapeLog{log: s.opts.Log, sometimes: rate.Sometimes{Interval: time.Minute}},
 		ErrorHandling:       promhttp.ContinueOnError,
 		MaxRequestsInFlight: 4,
 	}))
+}
+
+// scrapeLog keeps an abandoned scrape from logging once for each metric.
+type scrapeLog struct {
+	log       *slog.Logger
+	sometimes rate.Sometimes
+}
+
+func (l *scrapeLog) Println(v ...any) {
+	l.sometimes.Do(func() { l.log.Warn("a scrape of the metrics failed", "error", fmt.Sprint(v...)) })
 }

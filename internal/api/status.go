@@ -20,6 +20,8 @@ type Status struct {
 	Started time.Time `json:"started"`
 	Ready   bool      `json:"ready"`
 	DryRun  bool      `json:"dryRun"`
+	// Listeners are the TCP addresses that it serves.
+	Listeners []string `json:"listeners,omitzero"`
 	// Host is absent on a coordinator.
 	Host *HostStatus `json:"host,omitempty"`
 	// Slices is absent on a host of a fleet.
@@ -59,10 +61,11 @@ func (s *Server) OnStatus(fill func(context.Context, *Status) error) {
 
 // readStatus asks every part, and returns the first error with what the others said.
 func (s *Server) readStatus(ctx context.Context) (status Status, err error) {
-	status = Status{Version: version.String(), Started: s.started, Ready: s.ready.Load(), DryRun: s.opts.Config.DryRun}
+	status = Status{Version: version.String(), Started: s.started, Ready: s.ready.Load(), DryRun: s.opts.Config.DryRun, Listeners: s.listening()}
 	for _, fill := range s.status {
 		err = cmp.Or(err, fill(ctx, &status))
 	}
+	s.addNotices(&status)
 	return status, err
 }
 

@@ -48,6 +48,24 @@ func Load(file string) (*Config, error) {
 	return conf, nil
 }
 
+// StateDirOf returns the state folder that a file names, and looks at no other key.
+func StateDirOf(file string) (string, error) {
+	data, err := readFile(file)
+	if err != nil {
+		return "", fmt.Errorf("read the configuration: %w", err)
+	}
+	dir := DefaultStateDir
+	root, fault := parseYAML(data)
+	if fault == nil && root.get("stateDir") != nil {
+		fault = decoder{dir: filepath.Dir(file)}.decode(root.get("stateDir"), reflect.ValueOf(&dir).Elem(), "stateDir", "")
+	}
+	if fault != nil {
+		fault.File = file
+		return "", fault
+	}
+	return dir, nil
+}
+
 func parse(data []byte, dir string) (*Config, *Error) {
 	root, fault := parseYAML(data)
 	if fault != nil {

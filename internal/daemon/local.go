@@ -62,6 +62,7 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 func (s *Local) Mount(server *api.Server) {
 	server.MountSlices(s.Engine)
 	api.MountEvents(server, s.store)
+	server.OnStatus(s.outputs.AddNotices)
 }
 
 // Reload applies a new configuration. On an error the old one stays.

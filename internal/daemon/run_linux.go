@@ -20,8 +20,8 @@ import (
 // Options is all that Run takes from the outside.
 type Options struct {
 	Config *config.Config
-	// Reload brings new configurations.
-	Reload <-chan *config.Config
+	// Reloads brings new configurations.
+	Reloads *config.Reloads
 	// Events gets each event as a line of JSON, unless it is nil.
 	Events io.Writer
 	Log    *slog.Logger
@@ -99,7 +99,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 	}
 	defer closing(svc.Close)
 
-	server := api.NewServer(api.Options{Config: opts.Config, Metrics: registry, Log: opts.Log})
+	server := api.NewServer(api.Options{Config: opts.Config, Metrics: registry, Reloads: opts.Reloads, Log: opts.Log})
 	server.MountSessions(l, packets)
 	svc.Mount(server)
 	if err := server.Start(); err != nil {
@@ -112,7 +112,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 
 	*started = true
 	failed := make(chan error, 1)
-	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, svc.Consume) })()
+	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, l.durably(svc)) })()
 	l.running.Store(true)
 	defer l.finish()
 	server.SetReady(true)

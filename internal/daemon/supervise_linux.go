@@ -20,16 +20,12 @@ func supervise(ctx context.Context, opts Options, l *loop, svc consumer, failed 
 				turns = now
 				opts.Alive()
 			}
-		case conf := <-opts.Reload:
+		case conf := <-opts.Reloads.Next():
 			err := svc.Reload(conf)
 			if err == nil {
 				err = l.tell(ctx, func(time.Duration) { l.core.SetPolicy(conf.Policy) })
 			}
-			if err != nil {
-				opts.Log.Error("the new configuration was refused, and the old one stays in force", "error", err)
-			} else {
-				opts.Log.Info("the new configuration is in force")
-			}
+			opts.Reloads.Done(conf, err)
 		}
 	}
 }

@@ -33,7 +33,6 @@ func (d *diagnosis) daemon() {
 		d.ok("daemon", d.Daemon.Version+" is ready")
 		d.traffic(d.Daemon.Host)
 		d.sessions(d.Daemon.Host)
-		d.tables(d.Daemon.Host)
 		d.reports(d.Daemon.Host.SMFs)
 		return
 	}
@@ -120,21 +119,6 @@ func (d *diagnosis) sessions(h *api.HostStatus) {
 	}
 	if !h.SwappedSD.IsZero() {
 		d.add("slices", Warn, fmt.Sprintf("N4 names slice %s only with the bytes of its SD reversed, as Open5GS does", h.SwappedSD), "set swapSD")
-	}
-}
-
-func (d *diagnosis) tables(h *api.HostStatus) {
-	const (
-		nearlyFull = 90 // percent
-		remedy     = "raise --max-sessions"
-	)
-	if h.Refused > 0 {
-		d.add("tables", Fail, text.Count(h.Refused)+" sessions were not followed, because a table was full", remedy)
-	}
-	for _, t := range h.Tables {
-		if percent := 100 * t.Used / max(t.Capacity, 1); percent >= nearlyFull {
-			d.add("tables", Warn, fmt.Sprintf("the %s table is %d%% full", t.Name, percent), remedy)
-		}
 	}
 }
 

@@ -61,7 +61,9 @@ func TestEachTroubleIsFoundAndHasARemedy(t *testing.T) {
 		"no timer": {func(f *Facts) { f.Daemon.Host.Sessions = map[session.State]int{session.StateNoTimer: 3} },
 			"sessions:warn", "--timeout"},
 		"swapped SD": {func(f *Facts) { f.Daemon.Host.SwappedSD = sbi.NewSNSSAI(1, 1) }, "slices:warn", "swapSD"},
-		"table full": {func(f *Facts) { f.Daemon.Host.Refused = 1 }, "tables:fail", "--max-sessions"},
+		"notices": {func(f *Facts) {
+			f.Daemon.Notices = []api.Notice{{Check: "disk", Severe: true, Found: "full", Remedy: "free"}, {Check: "webhook", Found: "away", Remedy: "mend"}}
+		}, "disk:fail webhook:warn", "mend"},
 		"dry run":    {func(f *Facts) { f.Daemon.DryRun = true }, "reports:warn", "dryRun"},
 		"silent SMF": {func(f *Facts) { f.Daemon.Host.SMFs[0].Accepted = 0 }, "reports:warn", "Nsmf"},
 		"orphans":    {func(f *Facts) { f.Daemon.Host.SMFs[0].Orphaned = 2 }, "reports:warn", "session.orphaned"},

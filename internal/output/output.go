@@ -5,9 +5,12 @@ package output
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -43,6 +46,9 @@ type Outputs struct {
 	metrics metrics
 	printer *reader
 
+	// running has all readers, for those who must not wait for a reload.
+	running atomic.Pointer[[]*reader]
+
 	mu    sync.Mutex
 	hooks []*reader
 }
@@ -53,7 +59,8 @@ func Start(source event.Log, opts Options) (*Outputs, error) {
 	o := &Outputs{source: source, log: opts.Log, metrics: newMetrics(opts.Registry)}
 	if opts.Events != nil {
 		var err error
-		if o.printer, err = o.startReader(&printer{w: opts.Events}); err != nil {
+		o.printer, err = o.startReader(&printer{w: opts.Events})
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -67,18 +74,12 @@ func Start(source event.Log, opts Options) (*Outputs, error) {
 // Reload replaces the webhooks. One that keeps its URL keeps its place. Settings
 // that cannot be used leave the old webhooks running.
 func (o *Outputs) Reload(webhooks []config.Webhook) error {
-	var hooks []*Webhook
-	names := map[string]bool{}
-	for _, conf := range webhooks {
-		hook, err := NewWebhook(conf)
-		if err != nil {
-			return err
-		}
-		if names[hook.Name()] {
-			return errors.New("two webhooks have the same url: merge their types")
-		}
-		names[hook.Name()] = true
-		hooks = append(hooks, hook)
+	hooks, err := newWebhooks(webhooks)
+	if err == nil {
+		err = checkPlaces(o.source, hooks)
+	}
+	if err != nil {
+		return err
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -92,7 +93,51 @@ func (o *Outputs) Reload(webhooks []config.Webhook) error {
 		}
 		o.hooks = append(o.hooks, r)
 	}
+	running := slices.Clone(o.hooks)
+	if o.printer != nil {
+		running = append(running, o.printer)
+	}
+	o.running.Store(&running)
 	return errors.Join(errs...)
+}
+
+// Places is the part of an event.Log that knows where its readers are.
+type Places interface {
+	Cursor(ctx context.Context, reader string) (event.ID, bool, error)
+}
+
+// Check returns the error that Start would for these webhooks, and changes nothing.
+func Check(places Places, webhooks []config.Webhook) error {
+	hooks, err := newWebhooks(webhooks)
+	if err != nil {
+		return err
+	}
+	return checkPlaces(places, hooks)
+}
+
+func newWebhooks(webhooks []config.Webhook) (hooks []*Webhook, err error) {
+	for _, conf := range webhooks {
+		hook, err := NewWebhook(conf)
+		if err != nil {
+			return nil, err
+		}
+		if slices.ContainsFunc(hooks, func(h *Webhook) bool { return h.conf.URL == conf.URL }) {
+			return nil, errors.New("two webhooks have the same url: merge their types")
+		}
+		hooks = append(hooks, hook)
+	}
+	return hooks, nil
+}
+
+func checkPlaces(places Places, hooks []*Webhook) error {
+	ctx, cancel := context.WithTimeout(context.Background(), cursorWait)
+	defer cancel()
+	for _, hook := range hooks {
+		if _, _, err := places.Cursor(ctx, hook.Name()); err != nil {
+			return fmt.Errorf("find the place of the output %s: %w", hook.Name(), err)
+		}
+	}
+	return nil
 }
 
 func (o *Outputs) stopHooks() {
@@ -116,7 +161,7 @@ func (o *Outputs) Close() {
 	ctx, cancel := context.WithTimeout(context.Background(), flushWait)
 	defer cancel()
 	bounds, err := o.source.Bounds(ctx)
-	for err == nil && o.printer.position() < bounds.Last && retry.Sleep(ctx, 5*time.Millisecond) {
+	for err == nil && o.printer.position() < bounds.Last && o.printer.trouble.Load() == nil && retry.Sleep(ctx, 5*time.Millisecond) {
 		continue
 	}
 	o.printer.stop()
@@ -124,34 +169,4 @@ func (o *Outputs) Close() {
 	case <-o.printer.done:
 	case <-ctx.Done():
 	}
-}
-
-// printer writes events as lines.
-type printer struct {
-	w   io.Writer
-	buf []byte
-}
-
-func (*printer) Name() string { return PrinterName }
-
-func (*printer) Close() {}
-
-// Deliver writes no more than a pipe takes in one piece, so that neither a
-// kill nor a log line on the same pipe can split an event.
-func (p *printer) Deliver(_ context.Context, entries []event.Entry) (int, error) {
-	const pipeBuf = 4096
-	p.buf = p.buf[:0]
-	n := 0
-	for _, e := range entries {
-		longer := append(e.AppendJSON(p.buf), '\n')
-		if len(longer) > pipeBuf && n > 0 {
-			break
-		}
-		p.buf = longer
-		n++
-	}
-	if _, err := p.w.Write(p.buf); err != nil {
-		return 0, err
-	}
-	return n, nil
 }

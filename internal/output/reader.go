@@ -52,12 +52,14 @@ func newMetrics(registry prometheus.Registerer) metrics {
 
 // reader moves one sink through the log.
 type reader struct {
-	source event.Log
-	sink   sink
-	log    *slog.Logger
-	at     atomic.Uint64 // the last event that was dealt with
-	stop   context.CancelFunc
-	done   chan struct{}
+	source  event.Log
+	sink    sink
+	log     *slog.Logger
+	at      atomic.Uint64           // the last event that was dealt with
+	trouble atomic.Pointer[trouble] // nil while it works
+	missed  atomic.Bool             // some events
+	stop    context.CancelFunc
+	done    chan struct{}
 
 	complain               rate.Sometimes
 	events, failures, gaps prometheus.Counter
@@ -120,7 +122,8 @@ func (r *reader) read(ctx context.Context) ([]event.Entry, error) {
 	entries, err := r.source.Read(ctx, r.position())
 	if gone, ok := errors.AsType[*event.GoneError](err); ok {
 		r.gaps.Inc()
-		r.log.Error("an output fell behind the event log's retention, and has lost events: speed it up, or raise events.retention and events.maxSize",
+		r.missed.Store(true)
+		r.log.Error("an output has lost events that the log does not have: if it fell behind, speed it up, or raise events.retention and events.maxSize",
 			"after", gone.After, "resumesAfter", gone.Dropped)
 		r.at.Store(uint64(gone.Dropped))
 		return nil, nil
@@ -150,7 +153,7 @@ func (r *reader) deliver(ctx context.Context, entries []event.Entry) {
 		}
 		r.at.Store(uint64(entries[n-1].ID))
 		r.events.Add(float64(n))
-		r.failing.Set(0)
+		r.recovered()
 		entries = entries[n:]
 		return nil
 	}
@@ -161,7 +164,20 @@ func (r *reader) deliver(ctx context.Context, entries []event.Entry) {
 	}
 }
 
+func (r *reader) recovered() {
+	if r.trouble.Load() != nil {
+		r.trouble.Store(nil)
+		r.failing.Set(0)
+		r.log.Info("events are delivered again")
+	}
+}
+
 func (r *reader) failed(err error) {
+	now := trouble{since: time.Now(), last: err}
+	if earlier := r.trouble.Load(); earlier != nil {
+		now.since = earlier.since
+	}
+	r.trouble.Store(&now)
 	r.failures.Inc()
 	r.failing.Set(1)
 	r.complain.Do(func() { r.log.Warn("cannot deliver events; they wait in the log", "error", err) })

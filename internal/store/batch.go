@@ -12,6 +12,7 @@ import (
 type Batch struct {
 	writes Writes
 	events event.Packer
+	gap    bool
 }
 
 // Put sets a key. It copies both arguments. The last write of a key wins.
@@ -22,6 +23,10 @@ func (b *Batch) Delete(key []byte) { b.writes = b.writes.Delete(key) }
 
 // Emit adds an event. The log gives it its ID.
 func (b *Batch) Emit(e *event.Event) { b.events.Add(e) }
+
+// MarkGap says that events were lost before those of this batch, if it has any.
+// An ID is skipped, so a reader that comes to it gets an *event.GoneError.
+func (b *Batch) MarkGap() { b.gap = true }
 
 // DropEvents forgets the events and keeps the writes.
 func (b *Batch) DropEvents() { b.events.Reset() }
@@ -34,7 +39,7 @@ func (b *Batch) Empty() bool { return b.Size() == 0 }
 
 // Reset empties the batch for its next use.
 func (b *Batch) Reset() {
-	b.writes = b.writes[:0]
+	b.writes, b.gap = b.writes[:0], false
 	b.events.Reset()
 }
 

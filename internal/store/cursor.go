@@ -52,7 +52,8 @@ func (c Cursors) SetCursor(_ context.Context, reader string, at event.ID) error 
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	if f, err = os.OpenFile(filepath.Join(dir, reader), os.O_WRONLY|os.O_CREATE, 0o600); err != nil {
+	f, err = os.OpenFile(filepath.Join(dir, reader), os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
 		return err
 	}
 	_, err = f.Write(text)

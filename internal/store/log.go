@@ -94,7 +94,7 @@ func (s *Store) trimWhileQuiet(ctx context.Context) {
 		case <-tick.C:
 		}
 		for ctx.Err() == nil && s.needsTrim() {
-			if err := s.commit(nil, nil); err != nil {
+			if err := s.commit(nil, nil, false); err != nil {
 				if !errors.Is(err, ErrFull) {
 					s.opts.Log.Error("cannot drop old events", "error", err)
 				}
@@ -107,7 +107,7 @@ func (s *Store) trimWhileQuiet(ctx context.Context) {
 func (s *Store) needsTrim() (needed bool) {
 	s.writer.Lock()
 	defer s.writer.Unlock()
-	err := s.db.View(func(tx *bolt.Tx) error {
+	err := s.view(func(tx *bolt.Tx) error {
 		key, sealed := tx.Bucket(eventBucket).Cursor().First()
 		needed = key != nil && s.overdue(parseChunk(key, sealed), s.logSize)
 		return nil
@@ -156,7 +156,7 @@ func (s *Store) Read(ctx context.Context, after event.ID) ([]event.Entry, error)
 
 // read stops at last, the newest event that is known to be durable.
 func (s *Store) read(after, last event.ID) (entries []event.Entry, err error) {
-	err = s.db.View(func(tx *bolt.Tx) error {
+	err = s.view(func(tx *bolt.Tx) error {
 		events := tx.Bucket(eventBucket)
 		bounds := event.Bounds{Dropped: event.ID(events.Sequence()), Last: event.ID(events.Sequence())}
 		c := events.Cursor()
@@ -165,14 +165,15 @@ func (s *Store) read(after, last event.ID) (entries []event.Entry, err error) {
 			bounds.Dropped = parseChunk(key, sealed).first - 1
 		}
 		if err := bounds.Check(after); err != nil {
-			return err // a commit has dropped it meanwhile
+			return err // there is a gap, or a commit has dropped it meanwhile
 		}
 		for ; key != nil && len(entries) < event.ChunkEvents/2; key, sealed = c.Next() {
 			chunk := parseChunk(key, sealed)
-			if chunk.last > last {
-				break
+			if chunk.last > last || len(entries) > 0 && chunk.first != entries[len(entries)-1].ID+1 {
+				break // the next read tells of a gap
 			}
-			if entries, err = event.Unpack(entries, chunk.data, chunk.first, after); err != nil {
+			entries, err = event.Unpack(entries, chunk.data, chunk.first, after)
+			if err != nil {
 				return err
 			}
 			s.touch(tx, int(chunk.size))

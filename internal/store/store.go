@@ -59,6 +59,9 @@ func Open(dir string, opts Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	if found.oneMeta {
+		opts.Log.Error("one of the store's two meta pages is damaged, so its last commit may be lost: have the AMF put its UEs and slices again", "dir", dir)
+	}
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Store{Cursors: Cursors{Dir: dir}, db: db, opts: opts, logSize: found.logSize, bounds: found.bounds, grown: make(chan struct{}), stop: stop}
 	s.trimmer.Go(func() { s.trimWhileQuiet(ctx) })
@@ -72,13 +75,21 @@ func (s *Store) Close() error {
 	return s.db.Close()
 }
 
+func (s *Store) view(fn func(*bolt.Tx) error) error {
+	return guarded(func() error { return s.db.View(fn) })
+}
+
+func (s *Store) update(fn func(*bolt.Tx) error) error {
+	return guarded(func() error { return s.db.Update(fn) })
+}
+
 // Full reports whether the last commit failed for lack of space.
 func (s *Store) Full() bool { return s.full.Load() }
 
 // Load calls fn for each key with this prefix, in order, until it returns an
 // error. The arguments are valid only during the call, and fn must not commit.
 func (s *Store) Load(prefix string, fn func(key, value []byte) error) error {
-	return s.db.View(func(tx *bolt.Tx) error {
+	return s.view(func(tx *bolt.Tx) error {
 		c, start := tx.Bucket(stateBucket).Cursor(), []byte(prefix)
 		for key, sealed := c.Seek(start); key != nil && bytes.HasPrefix(key, start); key, sealed = c.Next() {
 			if err := fn(key, sealed[sumSize:]); err != nil {
@@ -97,14 +108,17 @@ func (s *Store) Commit(_ context.Context, b *Batch) error {
 	if b.Empty() {
 		return nil
 	}
-	return s.commit(b.Writes(), b.Chunks())
+	return s.commit(b.Writes(), b.Chunks(), b.gap)
 }
 
-func (s *Store) commit(writes Writes, chunks []event.Chunk) error {
+func (s *Store) commit(writes Writes, chunks []event.Chunk, gap bool) error {
 	s.writer.Lock()
 	defer s.writer.Unlock()
 	log := logState{bounds: s.retained(), logSize: s.logSize}
-	err := s.db.Update(func(tx *bolt.Tx) error {
+	if gap && len(chunks) > 0 {
+		log.bounds.Last++
+	}
+	err := s.update(func(tx *bolt.Tx) error {
 		if err := s.write(tx, writes); err != nil {
 			return err
 		}

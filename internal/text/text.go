@@ -62,3 +62,13 @@ func Count[N ~int | ~int64 | ~uint64](n N) string {
 	}
 	return digits
 }
+
+// Sentence gives a clause its capital, unless it begins with a name such as
+// maxSessions or api.listen.
+func Sentence(clause string) string {
+	word, _, _ := strings.Cut(clause, " ")
+	if word == "" || word == "idlewheel" || strings.Trim(word, "abcdefghijklmnopqrstuvwxyz,:") != "" {
+		return clause
+	}
+	return strings.ToUpper(clause[:1]) + clause[1:]
+}

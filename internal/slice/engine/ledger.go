@@ -116,6 +116,7 @@ func (e *Engine) commit(pressed bool) error {
 			return err
 		}
 	}
+	e.gap = e.gap && len(out.Events) == 0
 	if out.Scan {
 		e.cursor = 0
 	}
@@ -131,6 +132,9 @@ func (e *Engine) commit(pressed bool) error {
 func (e *Engine) fill(newJobs []*job) {
 	out := &e.machine.Out
 	e.batch.Reset()
+	if e.gap {
+		e.batch.MarkGap()
+	}
 	for _, r := range out.Records {
 		if e.key = recordKey(e.key, r.Kind, r.Name); r.Value == "" {
 			e.batch.Delete(e.key)

@@ -31,6 +31,7 @@ type follower struct {
 	cursor    session.Cursor // of the scan
 	nextPage  time.Duration
 	dropped   uint64
+	gap       bool // the log has yet to show that events were dropped
 	swappedSD sbi.SNSSAI
 
 	asking  bool // for a barrier
@@ -65,13 +66,14 @@ func (e *Engine) consume(c *session.Change) {
 		e.meta.Generation = slice.Generation{Number: e.meta.Generation.Number + 1}
 		e.machine.SetGeneration(e.meta.Generation)
 		out.Scan, e.now.Seen = true, 0
+		e.drop(c.Seq - e.meta.Seq - 1)
 		e.machine.SetTime(e.now)
 	}
 	e.meta.Seq = c.Seq
 	switch ev, ok := event.FromChange(c); {
 	case !ok || e.parts.NoSessionEvents:
 	case e.full && len(out.Events) >= maxBacklog:
-		e.dropped++
+		e.drop(1)
 	default:
 		out.Events = append(out.Events, ev)
 	}
@@ -91,6 +93,13 @@ func (e *Engine) wokeUp(ref session.Ref) bool {
 	defer cancel()
 	found, err := e.find(ctx, session.Query{Ref: ref})
 	return err != nil || len(found) == 0 || found[0].Idle < found[0].Timer || found[0].State == session.StateUnwatched
+}
+
+// drop accounts for changes whose events are lost.
+func (e *Engine) drop(n uint64) {
+	if !e.parts.NoSessionEvents {
+		e.dropped, e.gap = e.dropped+n, true
+	}
 }
 
 // hintSwap says, once, that swapSD looks needed.

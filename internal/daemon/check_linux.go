@@ -1,0 +1,49 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/idlewheel/idlewheel/bpf"
+	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/output"
+	"github.com/idlewheel/idlewheel/internal/store"
+)
+
+// checks are the reasons for which Run refuses to start, in its order. Each
+// changes nothing, and needs no lock.
+var checks = []func(*config.Config) error{
+	checkStore,
+	checkPrograms,
+	checkOutputs,
+}
+
+// Check returns the error that Run would with conf, once the instance that runs
+// on its state folder had stopped. That instance's status may be nil.
+func Check(conf *config.Config, running *api.Status) error {
+	if running != nil && running.Ready && running.Host == nil {
+		return errors.New("a coordinator runs on the state folder " + conf.StateDir + ": choose another with --state-dir")
+	}
+	for _, check := range checks {
+		if err := check(conf); err != nil {
+			return err
+		}
+	}
+	return api.CheckListeners(conf, running)
+}
+
+func checkStore(conf *config.Config) error { return store.Check(conf.StateDir) }
+
+func checkOutputs(conf *config.Config) error {
+	return output.Check(store.Cursors{Dir: conf.StateDir}, conf.Webhooks)
+}
+
+// checkPrograms has the kernel load the programs, with the smallest tables.
+func checkPrograms(*config.Config) error {
+	probe, err := bpf.Open(bpf.Config{MaxSessions: 1, RingSize: 64 << 10})
+	if err != nil {
+		return fmt.Errorf("%w; `idlewheel doctor` looks further", err)
+	}
+	return probe.Close()
+}
