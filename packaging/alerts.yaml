@@ -19,26 +19,28 @@ groups:
           description: They will not be reported. "idlewheel status" gives the remedy.
 
       - alert: IdlewheelN4Lost
-        expr: increase(idlewheel_tap_losses_total[10m]) > 0
+        # The ring overflows while idlewheel is away, and increase() does not reach across that gap.
+        expr: idlewheel_tap_losses_total > 0 unless idlewheel_tap_losses_total == last_over_time(idlewheel_tap_losses_total[1d] offset 10m)
         labels: {severity: warning}
         annotations:
           summary: The N4 ring on {{ $labels.instance }} overflowed
-          description: The sessions concerned stay unwatched until they end. Raise ringSize.
+          description: The sessions concerned stay unwatched until they end. Raise ringSize and restart.
 
       - alert: IdlewheelNoTraffic
-        expr: rate(idlewheel_gpdus_total[15m]) == 0 and on (instance) idlewheel_sessions{state="watched"} > 100
+        # It looks back, because the sessions stop being watched once their timers have run out.
+        expr: rate(idlewheel_gpdus_total[5m]) == 0 and on (instance) max_over_time(idlewheel_sessions{state="watched"}[1h]) > 100
         labels: {severity: critical}
         annotations:
           summary: idlewheel on {{ $labels.instance }} watches sessions but sees no G-PDU
           description: If UEs do send traffic, it passes the hooks by and busy sessions look idle. Turn dryRun on, and run "idlewheel doctor".
 
       - alert: IdlewheelTableNearlyFull
-        expr: idlewheel_table_used / idlewheel_table_capacity > 0.9
+        expr: idlewheel_table_used / idlewheel_table_capacity >= 0.8
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: The {{ $labels.table }} table on {{ $labels.instance }} is {{ $value | humanizePercentage }} full
-          description: Sessions that find no room are not watched. Raise maxSessions.
+          description: Sessions that find no room are not watched. Raise maxSessions and restart, which keeps every session.
 
       - alert: IdlewheelTimersLate
         expr: histogram_quantile(0.99, rate(idlewheel_timer_lateness_seconds_bucket[5m])) > 0.1
@@ -56,14 +58,31 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: SMF {{ $labels.smf }} refuses or ignores most reports from {{ $labels.instance }}
-          description: Many SMFs do not act on an inactivity report. Use events or the Nsmf release with them.
+          description: Many SMFs do not act on an inactivity report. Set release.core to release through the core itself, and release.report to false.
 
       - alert: IdlewheelReportsBacklogged
-        expr: min_over_time(idlewheel_reports_queued[15m]) > 1000
+        expr: idlewheel_reports_queued > 1000
+        for: 15m
         labels: {severity: warning}
         annotations:
           summary: Reports from {{ $labels.instance }} to SMF {{ $labels.smf }} have queued for 15 minutes
           description: Raise reports.rate if the SMF can take more, or find why it is slow.
+
+      - alert: IdlewheelReloadFailed
+        expr: idlewheel_reload_failed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: idlewheel on {{ $labels.instance }} refused its new configuration
+          description: The old one is in force, and a restart would fail. "idlewheel check" names the fault.
+
+      - alert: IdlewheelNeedsAttention
+        expr: idlewheel_notices{level="critical", check!="reload"} > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "idlewheel on {{ $labels.instance }} is losing something or leaving it undone: {{ $labels.check }}"
+          description: '"idlewheel status" gives the cause and the remedy.'
 
       - alert: IdlewheelDiskFull
         expr: idlewheel_disk_full == 1
@@ -81,7 +100,10 @@ groups:
           description: They are sent again for as long as the event log retains them.
 
       - alert: IdlewheelEventsLost
-        expr: increase(idlewheel_output_gaps_total[10m]) > 0 or increase(idlewheel_events_dropped_total[10m]) > 0
+        # A loss may be counted before the first scrape of a new process, which increase() would miss.
+        expr: |
+          (idlewheel_output_gaps_total > 0 unless idlewheel_output_gaps_total == last_over_time(idlewheel_output_gaps_total[1d] offset 10m))
+            or (idlewheel_events_dropped_total > 0 unless idlewheel_events_dropped_total == last_over_time(idlewheel_events_dropped_total[1d] offset 10m))
         labels: {severity: warning}
         annotations:
           summary: A receiver has missed events from {{ $labels.instance }}
