@@ -25,6 +25,10 @@ type Slice struct {
 	Cause        sbi.Cause         `json:"cause,omitempty"`
 	Procedure    Procedure         `json:"procedure,omitempty"`
 
+	// Step is where a release was given up, and HeldBy who may still hold the session.
+	Step   string  `json:"step,omitempty"`
+	HeldBy []Party `json:"heldBy,omitempty"`
+
 	// Until is when a window closes, or when a closed slice opens again.
 	Until time.Time `json:"until,omitzero"`
 	// Permanent says that a closed slice will not open again.

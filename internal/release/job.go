@@ -40,6 +40,10 @@ type Job struct {
 
 	// Owner is whoever wants the release.
 	Owner Owner
+
+	// shield keeps a stop from ending the step's context, or reports that it is too late.
+	shield       func() bool
+	failingSince time.Time
 }
 
 // Owner is the side of a job that knows why it exists.
@@ -49,6 +53,13 @@ type Owner interface {
 	// Look returns the job's session as it stands now, or session.Standing{} if
 	// it has ended. It returns ErrForgotten if that cannot be known any more.
 	Look(ctx context.Context, job *Job) (session.Standing, error)
+	// Called tells of one of a step's calls.
+	Called(job *Job, call Call)
+	// Stepped is called after each step from which the job goes on.
+	Stepped(job *Job, result Result)
+	// Ended is called after the last. A result with no Outcome means that the
+	// job has done no harm, and is the Owner's to offer again after result.Wait.
+	Ended(job *Job, result Result)
 }
 
 // Begin must be called just before each attempt at the first harmful call. It
@@ -56,7 +67,13 @@ type Owner interface {
 // the session must still be this one, and its release still due. On an error
 // make no call, and return Retry(err): the job is then put off, called off or
 // counted as a dry run's, as the error says.
-func (j *Job) Begin(ctx context.Context) error { return j.Owner.Begin(ctx, j) }
+func (j *Job) Begin(ctx context.Context) error {
+	if j.shield != nil && !j.shield() {
+		return errStopping
+	}
+	j.shield = nil
+	return j.Owner.Begin(ctx, j)
+}
 
 // Look returns the job's session as it stands once all N4 so far has been followed.
 func (j *Job) Look(ctx context.Context) (session.Standing, error) { return j.Owner.Look(ctx, j) }

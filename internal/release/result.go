@@ -50,7 +50,20 @@ func Next(step Step) Result { return Result{Next: step} }
 // Retry runs the step again after a growing pause. A job that has not begun
 // starts again from its first step, for as long as it is due. One that has begun
 // fails when a step has kept failing for ten minutes.
-func Retry(err error) Result { return Result{Err: err} }
+func Retry(err error) Result {
+	if v, ok := errors.AsType[verdict](err); ok {
+		return v.Result
+	}
+	return Result{Err: err}
+}
+
+// verdict is an error that Retry turns into a Result of another kind.
+type verdict struct{ Result }
+
+func (v verdict) Error() string { return v.Reason }
+
+// AsError returns an error for which Retry gives r. An Owner's Begin uses it to end a job.
+func (r Result) AsError() error { return verdict{r} }
 
 // After makes Next or Retry wait at least d. No worker is held meanwhile.
 func (r Result) After(d time.Duration) Result {

@@ -23,4 +23,6 @@ const (
 	CauseSliceInactivity    Cause = "REL_DUE_TO_SLICE_INACTIVITY"
 	CauseSliceNotAvailable  Cause = "REL_DUE_TO_SLICE_NOT_AVAILABLE"
 	CauseSliceNotAuthorized Cause = "REL_DUE_TO_SLICE_NOT_AUTHORIZED"
+	// CauseUnspecified is that of an operator's order.
+	CauseUnspecified Cause = "REL_DUE_TO_UNSPECIFIED_REASON"
 )

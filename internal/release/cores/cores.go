@@ -7,11 +7,14 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/release"
+	"github.com/idlewheel/idlewheel/internal/release/open5gs"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
 // All has one line for each core.
-var All = release.Cores{}
+var All = release.Cores{
+	open5gs.Core,
+}
 
 // Check returns why releases could not start with these settings, or nil. It calls no peer.
 func Check(conf config.Release) error {
