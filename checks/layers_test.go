@@ -54,7 +54,6 @@ func TestAFolderImportsOnlyFromItsLayerAndBelow(t *testing.T) {
 			to = strings.TrimPrefix(to, "internal/")
 			switch {
 			case !ours, s.path == "cmd/idlewheel/demo.go" && strings.HasPrefix(to, "lab"):
-			case from == "slice/engine" && to == "release/nsmf": // for the type of a job alone
 			case forTests(to):
 				t.Errorf("%s imports %s, which is for tests and the demo", s.path, to)
 			case layerOf(to) < layerOf(from):

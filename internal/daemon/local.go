@@ -3,12 +3,14 @@ package daemon
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/output"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
+	"github.com/idlewheel/idlewheel/internal/slice"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
@@ -19,6 +21,8 @@ type Local struct {
 	store    *store.Store
 	outputs  *output.Outputs
 	releaser *nsmf.Releaser
+	orders   orderRelay
+	nsmf     nsmfWatch
 }
 
 // OpenLocal starts a Local. When it returns, the Service has all stored timer values.
@@ -36,7 +40,7 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 		return nil, err
 	}
 	// Nothing is written before the state has been read, and found good.
-	e, err := engine.Load(engine.Parts{Journal: s.store, Service: opts.Service, Config: opts.Config, Releaser: s.releaser, Log: opts.Log})
+	e, err := engine.Load(engine.Parts{Journal: s.store, Service: opts.Service, Config: opts.Config, Releaser: s.releaser, Orders: s.orders.pass, Log: opts.Log})
 	if err != nil {
 		return nil, err
 	}
@@ -49,7 +53,9 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 	if err := e.Start(ctx); err != nil {
 		return nil, err
 	}
-	if s.Engine = e; opts.Registry != nil {
+	s.Engine = e
+	s.nsmf.start(ctx, opts.Config, e, opts.Log)
+	if opts.Registry != nil {
 		err = opts.Registry.Register(engine.NewCollector(e))
 	}
 	if err != nil {
@@ -63,7 +69,14 @@ func (s *Local) Mount(server *api.Server) {
 	server.MountSlices(s.Engine)
 	api.MountEvents(server, s.store)
 	server.OnStatus(s.outputs.AddNotices)
+	server.OnStatus(s.nsmf.notice)
 }
+
+// Store returns the host's store.
+func (s *Local) Store() *store.Store { return s.store }
+
+// OnOrders gives take the slices' orders that stand, and then each change of them.
+func (s *Local) OnOrders(take func([]slice.Order)) { s.orders.connect(take) }
 
 // Reload applies a new configuration. On an error the old one stays.
 func (s *Local) Reload(conf *config.Config) error {
@@ -85,4 +98,28 @@ func (s *Local) Close() (err error) {
 		s.outputs.Close()
 	}
 	return errors.Join(err, s.store.Close())
+}
+
+// orderRelay keeps the engine's orders until someone takes them.
+type orderRelay struct {
+	mu    sync.Mutex
+	early []slice.Order
+	take  func([]slice.Order)
+}
+
+func (r *orderRelay) pass(orders []slice.Order) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.take == nil {
+		r.early = append(r.early, orders...)
+	} else {
+		r.take(orders)
+	}
+}
+
+func (r *orderRelay) connect(take func([]slice.Order)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	take(r.early)
+	r.early, r.take = nil, take
 }

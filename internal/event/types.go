@@ -4,4 +4,5 @@ package event
 var Types = []Type{
 	SessionEstablished, SessionIdle, SessionReleased, SessionOrphaned, SessionReleaseRequested,
 	SliceDeregistered, SliceClosing, SliceUnavailable, SliceAvailable, SliceRevoked, UEUpdateDue,
+	SessionReleaseCompleted, SessionReleaseFailed, SessionReleaseRehearsed,
 }

@@ -134,7 +134,7 @@ func (p *partition) close() {
 // fencedReleaser makes sure of the ownership before each call to an SMF.
 type fencedReleaser struct{ *partition }
 
-func (r fencedReleaser) Release(job nsmf.Job) {
+func (r fencedReleaser) Release(job engine.Job) {
 	due := job.Due
 	job.Due = func(ctx context.Context) (bool, error) {
 		if err := r.journal.ownedSince(ctx, r.journal.mark()); err != nil {

@@ -146,7 +146,7 @@ func (s *Service) Check(ctx context.Context) []Finding {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if ctx.Err() == nil {
+	if !errors.Is(ctx.Err(), context.Canceled) {
 		s.findings = findings
 	}
 	return findings

@@ -30,6 +30,8 @@ const (
 type Story struct {
 	Stage Stage     `json:"stage" enum:"waiting,held,under-way,over"`
 	Cause sbi.Cause `json:"cause"`
+	// Begun says that it can no longer be called off.
+	Begun bool `json:"begun,omitempty"`
 	// Outcome is set once the Stage is Over.
 	Outcome Outcome `json:"outcome,omitempty" enum:"completed,failed,refused,cancelled,dry-run"`
 	Step    Step    `json:"step,omitempty"`
@@ -108,6 +110,7 @@ func (t *task) story() Story {
 		story.Next = t.next
 	}
 	if t.progress != nil {
+		story.Begun = t.progress.begun
 		story.Cause, story.Step, story.PDUSessionID, story.Calls = t.progress.cause, t.progress.step, t.progress.id, slices.Clone(t.progress.calls)
 	}
 	return story

@@ -46,6 +46,7 @@ type progress struct {
 	id       sbi.PDUSessionID
 	calls    []Call
 	failures int
+	begun    bool
 
 	// These belong to the job's own goroutine.
 	epoch  session.Epoch
@@ -204,9 +205,10 @@ func (t *task) Begin(ctx context.Context, job *Job) error {
 		return err
 	}
 	job.Begun = now
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	t.progress.begun = true
 	if job.ForInactivity() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
 		s.comeBacks.releasing(&job.Session, now)
 	}
 	return nil
@@ -263,7 +265,7 @@ func (t *task) Ended(job *Job, result Result) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	t.yieldTurn()
-	p.number, p.id = 0, job.PDUSessionID
+	p.number, p.id, p.begun = 0, job.PDUSessionID, false
 	if result.Outcome != "" {
 		t.conclude(job, result)
 		return

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/release/nf"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
@@ -27,12 +28,7 @@ const (
 	maxRedirects = 3
 )
 
-var (
-	errNotAllowed = errors.New("may not be called")
-	errNotDue     = errors.New("the release is no longer due")
-	errNoAnswer   = errors.New("no answer")
-	errInDoubt    = fmt.Errorf("%w to a request that was sent", errNoAnswer)
-)
+var errNotAllowed = errors.New("may not be called")
 
 // statusError is an answer other than success.
 type statusError struct {
@@ -120,7 +116,7 @@ func (c *client) resolve(uri string) (*url.URL, error) {
 }
 
 // release calls Release SM Context (TS 29.502 5.2.2.4).
-func (c *client) release(ctx context.Context, contextURI string, cause sbi.Cause, due func(context.Context) (bool, error)) error {
+func (c *client) release(ctx context.Context, contextURI string, cause sbi.Cause, due func(context.Context) error) error {
 	target, err := c.resolve(contextURI)
 	if err != nil {
 		return err
@@ -142,11 +138,11 @@ func (c *client) notify(ctx context.Context, statusURI string, cause sbi.Cause) 
 	if err != nil {
 		return err
 	}
-	return c.post(ctx, target, body, func(context.Context) (bool, error) { return true, nil })
+	return c.post(ctx, target, body, func(context.Context) error { return nil })
 }
 
 // post follows redirects itself, so that each hop is to a listed host and still due.
-func (c *client) post(ctx context.Context, target *url.URL, body []byte, due func(context.Context) (bool, error)) error {
+func (c *client) post(ctx context.Context, target *url.URL, body []byte, due func(context.Context) error) error {
 	for range 1 + maxRedirects {
 		location, err := c.hop(ctx, target, body, due)
 		if location == nil {
@@ -155,7 +151,8 @@ func (c *client) post(ctx context.Context, target *url.URL, body []byte, due fun
 		if target.Scheme == "https" && location.Scheme != "https" {
 			return fmt.Errorf("a redirect that leaves TLS %w", errNotAllowed)
 		}
-		if target, err = c.resolve(location.String()); err != nil {
+		target, err = c.resolve(location.String())
+		if err != nil {
 			return fmt.Errorf("redirected: %w", err)
 		}
 	}
@@ -163,14 +160,11 @@ func (c *client) post(ctx context.Context, target *url.URL, body []byte, due fun
 }
 
 // hop makes one request, and returns where it is redirected to, if anywhere.
-func (c *client) hop(ctx context.Context, target *url.URL, body []byte, due func(context.Context) (bool, error)) (*url.URL, error) {
+func (c *client) hop(ctx context.Context, target *url.URL, body []byte, due func(context.Context) error) (*url.URL, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	switch ok, err := due(ctx); {
-	case err != nil:
-		return nil, fmt.Errorf("check that the release is still due: %w", err)
-	case !ok:
-		return nil, errNotDue
+	if err := due(ctx); err != nil {
+		return nil, err
 	}
 	var sent atomic.Bool
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { sent.Store(true) }})
@@ -183,9 +177,9 @@ func (c *client) hop(ctx context.Context, target *url.URL, body []byte, due func
 	resp, err := c.transport.RoundTrip(req)
 	switch {
 	case err != nil && sent.Load():
-		return nil, fmt.Errorf("%w: %w", errInDoubt, err)
+		return nil, fmt.Errorf("%w: %w", nf.ErrInDoubt, err)
 	case err != nil:
-		return nil, fmt.Errorf("%w: %w", errNoAnswer, err)
+		return nil, fmt.Errorf("%w: %w", nf.ErrNoAnswer, err)
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode/100 == 2 {

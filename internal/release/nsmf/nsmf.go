@@ -1,13 +1,13 @@
 // Package nsmf releases PDU sessions over Nsmf_PDUSession (TS 29.502) in the
 // AMF's place, and then tells the AMF, which the SMF takes to know already.
+// It cannot tell the UE. Its jobs are the slice engine's, which stores them.
 package nsmf
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
-	"net/url"
-	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -15,84 +15,42 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/retry"
-	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/release"
+	"github.com/idlewheel/idlewheel/internal/release/nf"
+	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
+
+const maxCalls = 64 // under way to one host
+
+// The steps. The last is never run: it names what Nsmf leaves undone.
+const (
+	releaseContext release.Step = "release-context"
+	tellAMF        release.Step = "tell-amf"
+	tellUE         release.Step = "tell-ue"
+)
+
+// outcome is how a job is counted.
+type outcome string
 
 const (
-	maxWorkers = 64 // calls under way to one host
-	maxPause   = 30 * time.Second
-	// notifyFor bounds the attempts to tell an AMF. Its URI may come to name a
-	// new session of the UE, so a very late notification does more harm than good.
-	notifyFor = 10 * time.Minute
+	released  outcome = "released"  // and the AMF knows, which tells an idle UE when it next connects
+	untold    outcome = "untold"    // the SMF has released, but the AMF or a connected UE does not know
+	cancelled outcome = "cancelled" // it was no longer due
+	unknown   outcome = "unknown"   // the SMF has no such context
+	refused   outcome = "refused"   // the SMF said no for good, or may not be called
 )
 
-// Outcome is how a Job ended.
-type Outcome string
-
-// The outcomes of a Job.
-const (
-	// Released: the SMF has released the session, and the AMF, if there is a StatusURI, knows.
-	Released Outcome = "released"
-	// Untold: the SMF has released the session, but the AMF refused the news or stayed away.
-	Untold Outcome = "untold"
-	// Cancelled: Due said no.
-	Cancelled Outcome = "cancelled"
-	// Unknown: the SMF has no such context.
-	Unknown Outcome = "unknown"
-	// Refused: the SMF said no for good, or may not be called.
-	Refused Outcome = "refused"
-)
-
-// Job is the release of one session. Its functions are called one at a time,
-// on the Releaser's goroutines, and may block.
-type Job struct {
-	// ContextURI is the session's smContextUri, and StatusURI its smContextStatusUri, if known.
-	ContextURI, StatusURI string
-	Cause                 sbi.Cause
-	// Released says that only the AMF is left to tell.
-	Released bool
-	// Due is asked just before each request to the SMF. False ends the job, and
-	// an error puts the attempt off.
-	Due func(ctx context.Context) (bool, error)
-	// OnReleased, if set, is called once the SMF has released and before the AMF is told.
-	OnReleased func()
-	// Done is called when the job ends, unless the Releaser is closed first.
-	Done func(Outcome)
-}
-
-type task struct {
-	Job
-	failures int
-	// inDoubt is set once a request may have taken effect without an answer.
-	inDoubt    bool
-	releasedAt time.Time
-}
-
-// queue is the work for one host and port. Releaser.mu guards its fields.
-type queue struct {
-	tasks   []*task
-	workers int
-	silent  int // calls in a row that got no answer
-	pace    *rate.Limiter
-}
-
-// Releaser runs jobs. Each host has its own queue and pace, so one that is
-// down holds up no other. It is safe for concurrent use.
+// Releaser runs the engine's jobs. It is safe for concurrent use.
 type Releaser struct {
 	client   *client
-	rate     rate.Limit
+	runner   *release.Runner
 	log      *slog.Logger
 	complain rate.Sometimes
 	outcomes *prometheus.CounterVec
 	retries  prometheus.Counter
 	pending  prometheus.Gauge
-
-	ctx     context.Context
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-	mu      sync.Mutex
-	queues  map[string]*queue
 }
 
 // New returns a Releaser. With no hosts listed, it allows no URI. The registry may be nil.
@@ -104,10 +62,8 @@ func New(conf config.Nsmf, log *slog.Logger, registry prometheus.Registerer) (*R
 	with := promauto.With(registry)
 	r := &Releaser{
 		client:   c,
-		rate:     rate.Limit(conf.Rate),
 		log:      log,
 		complain: rate.Sometimes{Interval: 10 * time.Second},
-		queues:   map[string]*queue{},
 		outcomes: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "idlewheel_nsmf_releases_total", Help: "Releases over Nsmf that have ended, by outcome.",
 		}, []string{"outcome"}),
@@ -118,19 +74,16 @@ func New(conf config.Nsmf, log *slog.Logger, registry prometheus.Registerer) (*R
 			Name: "idlewheel_nsmf_pending", Help: "Releases over Nsmf that are under way or waiting.",
 		}),
 	}
-	for _, outcome := range []Outcome{Released, Untold, Cancelled, Unknown, Refused} {
-		r.outcomes.WithLabelValues(string(outcome))
+	for _, o := range []outcome{released, untold, cancelled, unknown, refused} {
+		r.outcomes.WithLabelValues(string(o))
 	}
-	r.ctx, r.stop = context.WithCancel(context.Background())
+	r.runner = release.NewRunner(steps{}, release.Pace{Rate: conf.Rate, Calls: maxCalls})
 	return r, nil
 }
 
-// Close abandons the jobs, and waits for their functions to return.
+// Close waits for the calls under way, and leaves the other jobs to the next start.
 func (r *Releaser) Close() {
-	r.mu.Lock()
-	r.stop()
-	r.mu.Unlock()
-	r.workers.Wait()
+	r.runner.Close()
 	r.client.transport.CloseIdleConnections()
 }
 
@@ -140,140 +93,148 @@ func (r *Releaser) Allows(uri string) error {
 	return err
 }
 
-// Release starts a job. It does not block, and calls none of the job's functions itself.
-func (r *Releaser) Release(job Job) {
+// Release implements engine.Releaser.
+func (r *Releaser) Release(job engine.Job) {
 	r.pending.Inc()
-	r.enqueue(&task{Job: job, releasedAt: time.Now()})
-}
-
-func (t *task) uri() string {
-	if t.Released {
-		return t.StatusURI
-	}
-	return t.ContextURI
-}
-
-func (r *Releaser) enqueue(t *task) {
-	var host string // URIs that may not be called share a queue, and fail in their turn
-	if target, err := r.client.resolve(t.uri()); err == nil {
-		host = hostPort(target)
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.ctx.Err() != nil {
-		return
-	}
-	q := r.queues[host]
-	if q == nil {
-		q = &queue{pace: rate.NewLimiter(r.rate, 1)}
-		r.queues[host] = q
-	}
-	q.tasks = append(q.tasks, t)
-	if q.workers < maxWorkers {
-		q.workers++
-		r.workers.Go(func() { r.work(q) })
+	t := &task{Job: job, releaser: r}
+	if job.Released {
+		r.runner.Resume(&release.Job{Step: tellAMF, Begun: time.Now(), Peer: r.hostOf(job.StatusURI), HeldBy: untoldParties(), Owner: t})
+	} else {
+		t.offer(0)
 	}
 }
 
-func (r *Releaser) next(q *queue) (t *task, silent int) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if len(q.tasks) == 0 {
-		q.workers--
-		q.tasks = nil
-		return nil, 0
+// hostOf names a URI's queue. Those that may not be called share one, and fail in their turn.
+func (r *Releaser) hostOf(uri string) string {
+	target, err := r.client.resolve(uri)
+	if err != nil {
+		return ""
 	}
-	t, q.tasks[0], q.tasks = q.tasks[0], nil, q.tasks[1:]
-	return t, q.silent
+	return hostPort(target)
 }
 
-func (r *Releaser) work(q *queue) {
-	for t, silent := r.next(q); t != nil; t, silent = r.next(q) {
-		// A host that is down is probed by each worker now and then, not by each job.
-		if silent > maxWorkers && !retry.Sleep(r.ctx, retry.Pause(silent/maxWorkers, maxPause)) {
-			return
-		}
-		if q.pace.Wait(r.ctx) != nil {
-			return
-		}
-		err := r.attempt(t)
-		if r.ctx.Err() != nil {
-			return
-		}
-		r.mu.Lock()
-		if q.silent++; !errors.Is(err, errNoAnswer) {
-			q.silent = 0
-		}
-		r.mu.Unlock()
-		r.settle(t, err)
-	}
+func untoldParties() []event.Party { return []event.Party{event.UE, event.GNB, event.AMF} }
+
+// A task is the release.Owner of an engine's job.
+type task struct {
+	engine.Job
+	releaser *Releaser
+	// inDoubt is set once a request may have taken effect without an answer.
+	inDoubt  bool
+	notFound bool
 }
 
-func (r *Releaser) attempt(t *task) error {
-	if t.Released {
-		return r.client.notify(r.ctx, t.StatusURI, t.Cause)
-	}
-	return r.client.release(r.ctx, t.ContextURI, t.Cause, t.Due)
+func (t *task) offer(failures int) {
+	t.releaser.runner.Offer(t.releaser.hostOf(t.ContextURI), release.Ordered, nil, func(context.Context) *release.Job {
+		return &release.Job{Step: releaseContext, Failures: failures, HeldBy: event.Everyone(), Owner: t}
+	})
 }
 
-// settle takes a task to its next step after an attempt.
-func (r *Releaser) settle(t *task, err error) {
-	answer, answered := errors.AsType[*statusError](err)
-	notFound := answered && answer.notFound()
-	final := errors.Is(err, errNotAllowed) || answered && !answer.transient()
+type steps struct{}
+
+func (steps) Step(ctx context.Context, job *release.Job) release.Result {
+	t := job.Owner.(*task) //nolint:forcetypeassert // this runner has no other
+	if job.Step == releaseContext {
+		return t.releaseContext(ctx, job)
+	}
+	err := t.releaser.client.notify(ctx, t.StatusURI, t.Cause)
 	switch {
-	case errors.Is(err, errNotDue):
-		r.finish(t, Cancelled)
-	case t.Released && (err == nil || notFound): // an AMF without the session needs no telling
-		r.finish(t, Released)
-	case err == nil || notFound && t.inDoubt:
-		r.released(t)
-	case t.Released && (final || time.Since(t.releasedAt) > notifyFor):
-		r.warn("an SMF released a session, but its AMF could not be told", t, err)
-		r.finish(t, Untold)
-	case notFound:
-		r.finish(t, Unknown)
-	case final:
-		r.warn("a release over Nsmf was refused", t, err)
-		r.finish(t, Refused)
+	case final(err) && !notFound(err): // an AMF without the session needs no telling
+		return release.Fail("the SMF has released the session, but the AMF could not be told: %v", err)
+	case err != nil && !notFound(err):
+		return again(err)
+	case t.NeedsNAS():
+		job.Step, job.HeldBy = tellUE, []event.Party{event.UE, event.GNB}
+		return release.Fail("the SMF has released the session, but the UE is connected, and Nsmf cannot tell it")
+	}
+	return release.Complete()
+}
+
+func (t *task) releaseContext(ctx context.Context, job *release.Job) release.Result {
+	switch err := t.releaser.client.release(ctx, t.ContextURI, t.Cause, job.Begin); {
+	case err == nil || notFound(err) && t.inDoubt:
+	case final(err):
+		t.notFound = notFound(err)
+		return release.Refuse("the SMF did not release the session: %v", err)
 	default:
-		r.warn("an Nsmf call failed, and will be made again", t, err)
-		r.retries.Inc()
-		t.failures++
-		t.inDoubt = t.inDoubt || errors.Is(err, errInDoubt)
-		pause := retry.Pause(t.failures, maxPause)
-		if answered {
-			pause = max(pause, answer.retryAfter)
-		}
-		time.AfterFunc(pause, func() { r.enqueue(t) })
+		t.inDoubt = t.inDoubt || errors.Is(err, nf.ErrInDoubt)
+		return again(err)
+	}
+	t.OnReleased()
+	job.Begun, job.HeldBy = time.Now(), untoldParties()
+	if t.StatusURI == "" {
+		job.Step = tellAMF
+		return release.Fail("the SMF has released the session, but it has no smContextStatusUri, so neither the AMF nor the UE was told")
+	}
+	job.Peer = t.releaser.hostOf(t.StatusURI)
+	return release.Next(tellAMF)
+}
+
+func notFound(err error) bool {
+	answer, answered := errors.AsType[*statusError](err)
+	return answered && answer.notFound()
+}
+
+func final(err error) bool {
+	answer, answered := errors.AsType[*statusError](err)
+	return errors.Is(err, errNotAllowed) || answered && !answer.transient()
+}
+
+func again(err error) release.Result {
+	if answer, answered := errors.AsType[*statusError](err); answered {
+		return release.Retry(err).After(answer.retryAfter)
+	}
+	return release.Retry(err)
+}
+
+// Begin leaves job.Begun alone: the engine has stored the job, and it may be
+// called off for as long as the SMF has not said yes.
+func (t *task) Begin(ctx context.Context, _ *release.Job) error {
+	switch due, err := t.Due(ctx); {
+	case err != nil:
+		return fmt.Errorf("check that the release is still due: %w", err)
+	case !due && t.inDoubt:
+		return release.Fail("the SMF's answer was lost, and the release is no longer due: if it took effect, the AMF and the UE were not told").AsError()
+	case !due:
+		return release.Cancel("the release is no longer due").AsError()
+	}
+	return nil
+}
+
+func (*task) Look(context.Context, *release.Job) (session.Standing, error) {
+	return session.Standing{}, release.ErrForgotten
+}
+
+func (*task) Called(*release.Job, release.Call) {}
+
+func (t *task) Stepped(job *release.Job, result release.Result) {
+	if result.Err != nil {
+		t.releaser.retries.Inc()
+		t.releaser.warn("an Nsmf call failed, and will be made again", job, result)
 	}
 }
 
-func (r *Releaser) released(t *task) {
-	if t.OnReleased != nil {
-		t.OnReleased()
-	}
-	if t.StatusURI == "" {
-		r.finish(t, Released)
+func (t *task) Ended(job *release.Job, result release.Result) {
+	if result.Outcome == "" {
+		t.Stepped(job, result)
+		time.AfterFunc(result.Wait, func() { t.offer(job.Failures) })
 		return
 	}
-	t.Released, t.releasedAt, t.failures = true, time.Now(), 0
-	r.enqueue(t)
-}
-
-func (r *Releaser) finish(t *task, outcome Outcome) {
-	r.pending.Dec()
-	r.outcomes.WithLabelValues(string(outcome)).Inc()
-	t.Done(outcome)
+	ending := engine.Ending{Completed: result.Outcome == release.Completed}
+	if result.Outcome == release.Failed || result.Outcome == release.Refused {
+		ending.Step, ending.Reason, ending.HeldBy = string(job.Step), result.Reason, job.HeldBy
+		t.releaser.warn("a release over Nsmf was not completed", job, result)
+	}
+	counted := map[release.Outcome]outcome{release.Completed: released, release.Failed: untold, release.Cancelled: cancelled, release.Refused: refused}[result.Outcome]
+	if t.notFound {
+		counted = unknown
+	}
+	t.releaser.pending.Dec()
+	t.releaser.outcomes.WithLabelValues(string(counted)).Inc()
+	t.Done(ending)
 }
 
 // warn names only the host, since the path of a URI may hold a SUPI.
-func (r *Releaser) warn(msg string, t *task, err error) {
-	r.complain.Do(func() {
-		var host string
-		if target, err := url.Parse(t.uri()); err == nil {
-			host = target.Host
-		}
-		r.log.Warn(msg, "host", host, "error", err)
-	})
+func (r *Releaser) warn(msg string, job *release.Job, result release.Result) {
+	r.complain.Do(func() { r.log.Warn(msg, "host", job.Peer, "error", result.Reason) })
 }

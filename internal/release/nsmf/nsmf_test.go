@@ -11,20 +11,25 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/prometheus/client_golang/prometheus/testutil"
 
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
 const (
 	contextPath = "/nsmf-pdusession/v1/sm-contexts/7"
-	released    = "smf " + contextPath + `/release {"cause":"REL_DUE_TO_SLICE_INACTIVITY"}`
+	requested   = "smf " + contextPath + `/release {"cause":"REL_DUE_TO_SLICE_INACTIVITY"}`
 	notified    = `amf /status {"statusInfo":{"cause":"REL_DUE_TO_SLICE_INACTIVITY","resourceStatus":"RELEASED"}}`
 
 	hangUp = 0 // an answer that never comes
@@ -32,8 +37,9 @@ const (
 
 // trace is what happened to a job, in order.
 type trace struct {
-	mu    sync.Mutex
-	steps []string
+	mu     sync.Mutex
+	steps  []string
+	ending engine.Ending
 }
 
 func (tr *trace) add(step string) {
@@ -96,17 +102,43 @@ func newReleaser(t *testing.T, conf config.Nsmf) *Releaser {
 	return r
 }
 
+var errNotDue = errors.New("not due")
+
+func counts(r *Releaser) map[outcome]float64 {
+	all := map[outcome]float64{}
+	for _, o := range []outcome{released, untold, cancelled, unknown, refused} {
+		all[o] = testutil.ToFloat64(r.outcomes.WithLabelValues(string(o)))
+	}
+	return all
+}
+
 // submit starts a job whose Due gives these verdicts in turn, and then says yes.
-func submit(r *Releaser, tr *trace, job Job, verdicts ...error) <-chan Outcome {
-	done := make(chan Outcome, 1)
-	job.Cause, job.Done = sbi.CauseSliceInactivity, func(o Outcome) { done <- o }
+func submit(r *Releaser, tr *trace, job engine.Job, verdicts ...error) <-chan outcome {
+	done := make(chan outcome, 1)
+	job.Cause, job.OnReleased = sbi.CauseSliceInactivity, func() {}
+	if job.NeedsNAS == nil {
+		job.NeedsNAS = func() bool { return false }
+	}
+	before := counts(r)
+	job.Done = func(ending engine.Ending) {
+		tr.mu.Lock()
+		tr.ending = ending
+		tr.mu.Unlock()
+		for o, n := range counts(r) {
+			if n > before[o] {
+				done <- o
+				return
+			}
+		}
+	}
 	job.Due = func(context.Context) (bool, error) {
 		tr.add("due?")
 		if len(verdicts) == 0 {
 			return true, nil
 		}
 		verdict := verdicts[0]
-		if verdicts = verdicts[1:]; errors.Is(verdict, errNotDue) {
+		verdicts = verdicts[1:]
+		if errors.Is(verdict, errNotDue) {
 			return false, nil
 		}
 		return true, verdict
@@ -115,12 +147,12 @@ func submit(r *Releaser, tr *trace, job Job, verdicts ...error) <-chan Outcome {
 	return done
 }
 
-func (tr *trace) want(t *testing.T, done <-chan Outcome, outcome Outcome, steps ...string) {
+func (tr *trace) want(t *testing.T, done <-chan outcome, want outcome, steps ...string) {
 	t.Helper()
 	select {
 	case got := <-done:
-		if got != outcome {
-			t.Errorf("the outcome is %s, want %s", got, outcome)
+		if got != want {
+			t.Errorf("the outcome is %s, want %s", got, want)
 		}
 	case <-time.After(30 * time.Second):
 		t.Error("the job never ends")
@@ -136,28 +168,28 @@ func TestRelease(t *testing.T) {
 	for name, c := range map[string]struct {
 		smf, amf []int
 		due      []error
-		outcome  Outcome
+		outcome  outcome
 		steps    []string
 	}{
-		"the AMF is told after the SMF": {outcome: Released, steps: []string{"due?", released, notified}},
+		"the AMF is told after the SMF": {outcome: released, steps: []string{"due?", requested, notified}},
 		"traffic cancels a retry": {
-			smf: []int{503}, due: []error{nil, errNotDue}, outcome: Cancelled, steps: []string{"due?", released, "due?"},
+			smf: []int{503}, due: []error{nil, errNotDue}, outcome: cancelled, steps: []string{"due?", requested, "due?"},
 		},
 		"a check that fails sends nothing": {
-			due: []error{io.EOF}, outcome: Released, steps: []string{"due?", "due?", released, notified},
+			due: []error{io.EOF}, outcome: released, steps: []string{"due?", "due?", requested, notified},
 		},
 		"a busy AMF is tried again, and the SMF is not": {
-			amf: []int{429, 500}, outcome: Released, steps: []string{"due?", released, notified, notified, notified},
+			amf: []int{429, 500}, outcome: released, steps: []string{"due?", requested, notified, notified, notified},
 		},
-		"a refusal is final":               {smf: []int{403}, outcome: Refused, steps: []string{"due?", released}},
-		"an unknown context tells nobody":  {smf: []int{404}, outcome: Unknown, steps: []string{"due?", released}},
-		"an AMF that refuses stays untold": {amf: []int{400}, outcome: Untold, steps: []string{"due?", released, notified}},
+		"a refusal is final":               {smf: []int{403}, outcome: refused, steps: []string{"due?", requested}},
+		"an unknown context tells nobody":  {smf: []int{404}, outcome: unknown, steps: []string{"due?", requested}},
+		"an AMF that refuses stays untold": {amf: []int{400}, outcome: untold, steps: []string{"due?", requested, notified}},
 		"a context that is gone after a lost answer was released": {
-			smf: []int{hangUp, 404}, outcome: Released, steps: []string{"due?", released, "due?", released, notified},
+			smf: []int{hangUp, 404}, outcome: released, steps: []string{"due?", requested, "due?", requested, notified},
 		},
 		"a loop of redirects ends": {
-			smf: []int{307, 308, 307, 307}, outcome: Refused,
-			steps: []string{"due?", released, "due?", released, "due?", released, "due?", released},
+			smf: []int{307, 308, 307, 307}, outcome: refused,
+			steps: []string{"due?", requested, "due?", requested, "due?", requested, "due?", requested},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -165,7 +197,37 @@ func TestRelease(t *testing.T) {
 			var tr trace
 			smf, amf := newPeer(t, &tr, "smf", c.smf...).started(), newPeer(t, &tr, "amf", c.amf...).started()
 			r := newReleaser(t, config.Nsmf{Hosts: []string{smf.host(), amf.host()}})
-			tr.want(t, submit(r, &tr, Job{ContextURI: smf.URL + contextPath, StatusURI: amf.URL + "/status"}, c.due...), c.outcome, c.steps...)
+			tr.want(t, submit(r, &tr, engine.Job{ContextURI: smf.URL + contextPath, StatusURI: amf.URL + "/status"}, c.due...), c.outcome, c.steps...)
+		})
+	}
+}
+
+func TestWhoWasNotToldIsNamed(t *testing.T) {
+	for name, c := range map[string]struct {
+		connected, noAMF bool
+		smf              []int
+		due              []error
+		step             release.Step
+		heldBy           []event.Party
+		steps            []string
+	}{
+		"a connected UE":     {connected: true, step: tellUE, heldBy: []event.Party{event.UE, event.GNB}, steps: []string{"due?", requested, notified}},
+		"an AMF with no URI": {noAMF: true, step: tellAMF, heldBy: untoldParties(), steps: []string{"due?", requested}},
+		"anyone, after a lost answer": {
+			smf: []int{hangUp}, due: []error{nil, errNotDue}, step: releaseContext, heldBy: event.Everyone(), steps: []string{"due?", requested, "due?"},
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var tr trace
+			smf, amf := newPeer(t, &tr, "smf", c.smf...).started(), newPeer(t, &tr, "amf").started()
+			job := engine.Job{ContextURI: smf.URL + contextPath, StatusURI: amf.URL + "/status", NeedsNAS: func() bool { return c.connected }}
+			if c.noAMF {
+				job.StatusURI = ""
+			}
+			tr.want(t, submit(newReleaser(t, config.Nsmf{Hosts: []string{smf.host(), amf.host()}}), &tr, job, c.due...), untold, c.steps...)
+			if e := tr.ending; e.Completed || e.Step != string(c.step) || !slices.Equal(e.HeldBy, c.heldBy) {
+				t.Errorf("it ended as %+v", e)
+			}
 		})
 	}
 }
@@ -174,11 +236,11 @@ func TestRedirectGoesOnlyToAListedHost(t *testing.T) {
 	var tr trace
 	first, second := newPeer(t, &tr, "smf", 307, 307), newPeer(t, &tr, "smf").started()
 	first.location = second.URL
-	job := Job{ContextURI: first.started().URL + contextPath}
-	tr.want(t, submit(newReleaser(t, config.Nsmf{Hosts: []string{first.host()}}), &tr, job), Refused, "due?", released)
+	job := engine.Job{ContextURI: first.started().URL + contextPath}
+	tr.want(t, submit(newReleaser(t, config.Nsmf{Hosts: []string{first.host()}}), &tr, job), refused, "due?", requested)
 	tr.steps = nil
 	both := newReleaser(t, config.Nsmf{Hosts: []string{first.host(), second.host()}})
-	tr.want(t, submit(both, &tr, job), Released, "due?", released, "due?", released)
+	tr.want(t, submit(both, &tr, job), untold, "due?", requested, "due?", requested)
 }
 
 func TestTLSIsUsedAndNeverLeft(t *testing.T) {
@@ -191,28 +253,29 @@ func TestTLSIsUsedAndNeverLeft(t *testing.T) {
 		t.Fatal(err)
 	}
 	r := newReleaser(t, config.Nsmf{Hosts: []string{smf.host(), plain.host()}, TLS: config.ClientTLS{CAFile: ca}})
-	job := Job{ContextURI: smf.URL + contextPath}
-	tr.want(t, submit(r, &tr, job), Released, "due?", released)
-	tr.want(t, submit(r, &tr, job), Refused, "due?", released, "due?", released)
+	job := engine.Job{ContextURI: smf.URL + contextPath}
+	tr.want(t, submit(r, &tr, job), untold, "due?", requested)
+	tr.want(t, submit(r, &tr, job), refused, "due?", requested, "due?", requested)
 }
 
 func TestStuckSMFHoldsUpNoOther(t *testing.T) {
 	var stuckTrace, tr trace
 	stuck, smf := newPeer(t, &stuckTrace, "stuck"), newPeer(t, &tr, "smf").started() // the first listens, and never reads
 	r := newReleaser(t, config.Nsmf{Hosts: []string{stuck.host(), smf.host()}})
-	for range 20 * maxWorkers {
-		submit(r, &stuckTrace, Job{ContextURI: "http://" + stuck.host() + contextPath})
+	defer stuck.Listener.Close() // or the Releaser would wait for its calls
+	for range 20 * maxCalls {
+		submit(r, &stuckTrace, engine.Job{ContextURI: "http://" + stuck.host() + contextPath})
 	}
-	tr.want(t, submit(r, &tr, Job{ContextURI: smf.URL + contextPath}), Released, "due?", released)
+	tr.want(t, submit(r, &tr, engine.Job{ContextURI: smf.URL + contextPath}), untold, "due?", requested)
 }
 
 func TestCallsArePaced(t *testing.T) {
 	var tr trace
 	amf := newPeer(t, &tr, "amf").started()
 	r, began := newReleaser(t, config.Nsmf{Hosts: []string{amf.host()}, Rate: 50}), time.Now()
-	var jobs []<-chan Outcome
+	var jobs []<-chan outcome
 	for range 11 {
-		jobs = append(jobs, submit(r, &tr, Job{Released: true, StatusURI: amf.URL + "/status"}))
+		jobs = append(jobs, submit(r, &tr, engine.Job{Released: true, StatusURI: amf.URL + "/status"}))
 	}
 	for _, done := range jobs {
 		<-done

@@ -228,10 +228,9 @@ func (t attempt) whatBecameOfIt(ctx context.Context) (result release.Result, set
 		return release.Fail("%v, and cannot tell whether it is in use", err), true
 	case err != nil && !errors.Is(err, release.ErrForgotten):
 		return release.Retry(err), true
+	case !there && standing.Exists:
+		return release.Afresh("the SMF has lost the context, and the UPF has kept the session"), true
 	case !there:
-		if standing.Exists {
-			t.UPFFault = "the SMF has lost its context"
-		}
 		return t.withoutSMF(ctx), true
 	case standing.Changing:
 		return release.Retry(errors.New("N4 is changing the session")), true
@@ -345,6 +344,8 @@ func (t attempt) withoutSMF(ctx context.Context) release.Result {
 	switch {
 	case err != nil:
 		return release.Retry(err)
+	case replaced && t.job.Step == request && t.UPFFault == "":
+		return release.Cancel("the core has established the session anew")
 	case !holds || replaced:
 		return t.conclude(ctx)
 	case t.Told || time.Since(t.job.Begun) > promptly:

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/config"
-	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
@@ -28,7 +27,7 @@ func (r *rig) revoke() {
 	r.must(r.Revoke(r.t.Context(), slice.Revocation{SUPI: "a", SNSSAI: one}))
 }
 
-func (r *rig) onlyJob() nsmf.Job {
+func (r *rig) onlyJob() Job {
 	r.t.Helper()
 	if len(r.h.jobs) != 1 {
 		r.t.Fatalf("got %d jobs, want one", len(r.h.jobs))
@@ -53,7 +52,7 @@ func TestPendingReleaseSurvivesEachStage(t *testing.T) {
 		if due, _ := stale.Due(r.t.Context()); due {
 			r.t.Error("a stopped engine let a release go on")
 		}
-		stale.Done(nsmf.Cancelled)
+		stale.Done(Ending{})
 
 		r.start()
 		r.wantDue(true)
@@ -64,9 +63,10 @@ func TestPendingReleaseSurvivesEachStage(t *testing.T) {
 		if j := r.onlyJob(); !j.Released || j.StatusURI != "http://amf/1" || j.Cause != sbi.CauseSliceNotAuthorized {
 			r.t.Fatalf("got %+v", j)
 		}
-		r.onlyJob().Done(nsmf.Released)
+		r.onlyJob().Done(Ending{Completed: true})
 		r.kill()
-		if r.start(); len(r.h.jobs) > 0 {
+		r.start()
+		if len(r.h.jobs) > 0 {
 			r.t.Error("a finished job came back")
 		}
 	})
@@ -139,7 +139,8 @@ func TestOutputsAreOptInAndOffInADryRun(t *testing.T) {
 				r.startSession(sbi.Idle)
 				r.revoke()
 				r.want("slice.revoked a", "session.release-requested a")
-				if r.take(&r.h.sent, c.sent...); len(r.h.jobs) != c.jobs {
+				r.take(&r.h.sent, c.sent...)
+				if len(r.h.jobs) != c.jobs {
 					r.t.Errorf("got %d jobs, want %d", len(r.h.jobs), c.jobs)
 				}
 			})

@@ -49,7 +49,8 @@ func (e *Engine) Slices(ctx context.Context) (list []slice.Status, err error) {
 // PutUE implements Slices.
 func (e *Engine) PutUE(ctx context.Context, supi sbi.SUPI, ue slice.UE) (status slice.UEStatus, err error) {
 	err = e.do(ctx, write, func() (err error) {
-		if err = e.machine.PutUE(supi, &ue); err == nil {
+		err = e.machine.PutUE(supi, &ue)
+		if err == nil {
 			err = e.lookUp()
 		}
 		if err == nil {

@@ -14,7 +14,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
-	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
@@ -39,9 +38,6 @@ type Journal interface {
 	Commit(ctx context.Context, b *store.Batch) error
 }
 
-// Releaser releases sessions over Nsmf.
-type Releaser interface{ Release(nsmf.Job) }
-
 // Parts are what an Engine needs.
 type Parts struct {
 	Journal Journal
@@ -49,7 +45,10 @@ type Parts struct {
 	Service  session.Service
 	Config   *config.Config
 	Releaser Releaser
-	Log      *slog.Logger
+	// Orders, if set, takes the slices' orders once they are durable, and all that
+	// stand at Start. It must not block, or keep the list.
+	Orders func([]slice.Order)
+	Log    *slog.Logger
 
 	// NoSessionEvents leaves the events of N4 changes to someone else, and
 	// NoSliceEvents those about a whole slice.
@@ -264,7 +263,8 @@ func (e *Engine) waiting(began time.Time, writes int) *call {
 func (e *Engine) run(c *call) {
 	e.readClock()
 	mark := e.machine.Out.Mark()
-	if c.err = c.run(); c.err != nil {
+	c.err = c.run()
+	if c.err != nil {
 		e.machine.Undo(mark)
 	}
 }

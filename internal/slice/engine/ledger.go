@@ -112,7 +112,8 @@ func (e *Engine) commit(pressed bool) error {
 		next.Clock.Steady = e.now.Steady
 		e.putJSON(metaKey, next)
 		err := e.parts.Journal.Commit(e.ctx, &e.batch)
-		if e.full, e.retryAt = errors.Is(err, store.ErrFull), e.now.Steady+retryEvery; err != nil {
+		e.full, e.retryAt = errors.Is(err, store.ErrFull), e.now.Steady+retryEvery
+		if err != nil {
 			return err
 		}
 	}
@@ -136,7 +137,8 @@ func (e *Engine) fill(newJobs []*job) {
 		e.batch.MarkGap()
 	}
 	for _, r := range out.Records {
-		if e.key = recordKey(e.key, r.Kind, r.Name); r.Value == "" {
+		e.key = recordKey(e.key, r.Kind, r.Name)
+		if r.Value == "" {
 			e.batch.Delete(e.key)
 		} else {
 			e.value = append(e.value[:0], r.Value...)

@@ -217,7 +217,8 @@ func (e *Engine) lookUp() error {
 		}
 		err := group.Wait()
 		cancel()
-		if out.Lookups = out.Lookups[:0]; err != nil {
+		out.Lookups = out.Lookups[:0]
+		if err != nil {
 			e.warn("the slice timers could not look up sessions", err)
 			return slice.Errorf(slice.Unavailable, "the UE's N4 sessions cannot be read now, and nothing was changed: %v", err)
 		}

@@ -16,7 +16,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
-	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
@@ -43,7 +42,7 @@ type fakeHost struct {
 	timers     map[sbi.SNSSAI]time.Duration
 	sent       []string // over PFCP
 
-	jobs []nsmf.Job
+	jobs []Job
 }
 
 // with runs fn between the engine's calls.
@@ -141,7 +140,7 @@ func (h *fakeHost) ReportNode(_ context.Context, r session.SliceReport) error {
 	return nil
 }
 
-func (h *fakeHost) Release(j nsmf.Job) { h.with(func() { h.jobs = append(h.jobs, j) }) }
+func (h *fakeHost) Release(j Job) { h.with(func() { h.jobs = append(h.jobs, j) }) }
 
 func newFakeHost() *fakeHost {
 	return &fakeHost{state: map[string]string{}, timers: map[sbi.SNSSAI]time.Duration{}, epoch: 1}
