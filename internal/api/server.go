@@ -45,6 +45,7 @@ type Server struct {
 	// unless its MaxBodyBytes says otherwise.
 	api    huma.API
 	mux    *http.ServeMux
+	uris   *uriGuard
 	timers engine.Slices // nil until MountSlices
 
 	started time.Time
@@ -81,6 +82,8 @@ func NewServer(opts Options) *Server {
 	conf.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[sbi.SNSSAI](), reflect.TypeFor[snssai]())
 
 	s := &Server{opts: opts, mux: http.NewServeMux(), started: time.Now().UTC().Truncate(time.Second)}
+	s.uris = newURIGuard(opts.Config.Nsmf, opts.Log)
+	s.OnStatus(s.uris.addNotice)
 	own := prometheus.NewRegistry()
 	own.MustRegister(statusMetrics{s})
 	s.opts.Metrics = prometheus.Gatherers{opts.Metrics, own}

@@ -48,6 +48,9 @@ func (r *sessionsRequest) query() (session.Query, error) {
 		DNN: r.DNN, State: session.State(r.State),
 		From: session.Cursor(r.Cursor), Limit: r.Limit,
 	}
+	if r.MinIdle > 0 && q.State == session.StateUnwatched {
+		return q, &huma.ErrorDetail{Location: "query.minIdle", Message: "an unwatched session has no idle time: leave one filter out", Value: r.MinIdle}
+	}
 	if r.MinIdle > 0 {
 		q.MinIdle = time.Duration(r.MinIdle * float64(time.Second))
 	}

@@ -54,7 +54,7 @@ func sliceProblem(err error) error {
 func answer[In, Out any](s *Server, op huma.Operation, handle func(context.Context, *In) (Out, error)) {
 	type response struct{ Body Out }
 	huma.Register(s.api, op, func(ctx context.Context, in *In) (*response, error) {
-		if err := respell(ctx, s.timers, subscribers(in)...); err != nil {
+		if err := vet(ctx, s, in); err != nil {
 			return nil, sliceProblem(err)
 		}
 		out, err := handle(ctx, in)
@@ -68,7 +68,7 @@ func answer[In, Out any](s *Server, op huma.Operation, handle func(context.Conte
 // acknowledge registers one that answers 204.
 func acknowledge[In any](s *Server, op huma.Operation, handle func(context.Context, *In) error) {
 	huma.Register(s.api, op, func(ctx context.Context, in *In) (*struct{}, error) {
-		if err := respell(ctx, s.timers, subscribers(in)...); err != nil {
+		if err := vet(ctx, s, in); err != nil {
 			return nil, sliceProblem(err)
 		}
 		if err := handle(ctx, in); err != nil {

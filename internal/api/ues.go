@@ -59,10 +59,7 @@ func (s *Server) mountUEs(timers engine.Slices) {
 			Schema: s.api.OpenAPI().Components.Schemas.Schema(reflect.TypeFor[SliceProblem](), true, ""),
 		}},
 	}}
-	acknowledge(s, put, func(ctx context.Context, r *struct {
-		SessionPath
-		Body slice.Session
-	}) error {
+	acknowledge(s, put, func(ctx context.Context, r *putSessionRequest) error {
 		return timers.PutSession(ctx, r.SUPI, sbi.PDUSessionID(r.ID), r.Body)
 	})
 	acknowledge(s, operation("deleteSession", http.MethodDelete, sessionPath, "End a PDU session"),

@@ -8,6 +8,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/output"
+	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
@@ -16,6 +17,7 @@ import (
 var checks = []func(*config.Config) error{
 	checkStore,
 	checkPrograms,
+	checkNsmf,
 	checkOutputs,
 }
 
@@ -34,6 +36,11 @@ func Check(conf *config.Config, running *api.Status) error {
 }
 
 func checkStore(conf *config.Config) error { return store.Check(conf.StateDir) }
+
+func checkNsmf(conf *config.Config) error {
+	_, err := nsmf.Allowed(conf.Nsmf)
+	return err
+}
 
 func checkOutputs(conf *config.Config) error {
 	return output.Check(store.Cursors{Dir: conf.StateDir}, conf.Webhooks)

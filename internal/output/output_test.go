@@ -2,6 +2,7 @@ package output
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
@@ -10,12 +11,14 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -194,5 +197,59 @@ func TestOutputBehindTheRetentionCountsTheGapAndGoesOn(t *testing.T) {
 	}
 	if gaps != 1 {
 		t.Errorf("%v gaps were counted", gaps)
+	}
+}
+
+func noticesOf(t *testing.T, o *Outputs) []api.Notice {
+	var status api.Status
+	must(t, o.AddNotices(t.Context(), &status))
+	return status.Notices
+}
+
+func TestAFailingWebhookIsANoticeUntilItIsBack(t *testing.T) {
+	log, r := newLog(t, config.Default().Events), newReceiver(t, http.StatusBadGateway)
+	o := start(t, log, Options{Webhooks: []config.Webhook{r.Webhook}})
+	emit(t, log, 1, event.SessionIdle)
+	await(t, r.attempts)
+	await(t, r.attempts)
+	if got := noticesOf(t, o); len(got) != 1 || got[0].Check != "webhook" || !strings.Contains(got[0].Found, "502") {
+		t.Errorf("the notices are %+v", got)
+	}
+	r.status.Store(http.StatusNoContent)
+	wantIDs(t, r.ids, 1, 1)
+	emit(t, log, 1, event.SessionIdle)
+	wantIDs(t, r.ids, 2, 2)
+	if got := noticesOf(t, o); len(got) > 0 {
+		t.Errorf("the notices are still %+v", got)
+	}
+}
+
+// cramped takes a few bytes of each write.
+type cramped struct{ bytes.Buffer }
+
+func (c *cramped) Write(p []byte) (int, error) {
+	n, _ := c.Buffer.Write(p[:min(len(p), 50)])
+	if n < len(p) {
+		return n, io.ErrShortWrite
+	}
+	return n, nil
+}
+
+func TestAWriteThatStopsHalfwayTearsNoLine(t *testing.T) {
+	log := newLog(t, config.Default().Events)
+	emit(t, log, 3, event.SessionIdle)
+	entries, err := log.Read(t.Context(), 0)
+	must(t, err)
+	var whole bytes.Buffer
+	_, err = (&printer{w: &whole}).Deliver(t.Context(), entries)
+	must(t, err)
+
+	var pieces cramped
+	p := &printer{w: &pieces}
+	for n, tries := 0, 0; n == 0 && tries < 100; tries++ {
+		n, _ = p.Deliver(t.Context(), entries)
+	}
+	if pieces.String() != whole.String() {
+		t.Errorf("got\n%s\nwant\n%s", &pieces, &whole)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -267,4 +268,95 @@ func FuzzWrites(f *testing.F) {
 			t.Errorf("% x reads back as % x, %v", once, twice, err)
 		}
 	})
+}
+
+// Each byte that says where things are is spoilt in turn, in each page.
+func TestDamageToAnyPageIsRefusedOrHarmless(t *testing.T) {
+	dir := t.TempDir()
+	s, path := open(t, dir, options()), filepath.Join(dir, fileName)
+	var b Batch
+	for i := range 300 {
+		b.Put(fmt.Appendf(nil, "key-%d", i), fmt.Appendf(nil, "value-%d", i))
+	}
+	emit(&b, 100)
+	must(t, s.Commit(t.Context(), &b))
+	want := contents(t, s, "")
+	must(t, s.Close())
+	good, err := os.ReadFile(path)
+	must(t, err)
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	must(t, err)
+	defer file.Close()
+
+	refused, page := 0, os.Getpagesize()
+	for at := 2 * page; at < len(good); at++ {
+		if at%page >= headerSize+2*elementSize {
+			continue
+		}
+		for _, spoilt := range []byte{good[at] ^ 1, 0xff, good[at]} {
+			_, err := file.WriteAt([]byte{spoilt}, int64(at))
+			must(t, err)
+			if spoilt == good[at] {
+				continue
+			}
+			if Check(dir) != nil {
+				refused++
+				continue
+			}
+			s, err := Open(dir, options())
+			must(t, err)
+			if got := contents(t, s, ""); !slices.Equal(got, want) {
+				t.Errorf("with byte %d spoilt, the store opens with %d records of %d", at, len(got), len(want))
+			}
+			must(t, s.Close())
+		}
+	}
+	if refused == 0 {
+		t.Error("no damage was refused")
+	}
+}
+
+func TestADamagedMetaPageIsLogged(t *testing.T) {
+	dir := t.TempDir()
+	must(t, open(t, dir, options()).Close())
+	file, err := os.OpenFile(filepath.Join(dir, fileName), os.O_WRONLY, 0)
+	must(t, err)
+	_, err = file.WriteAt(make([]byte, metaSize), int64(os.Getpagesize()+headerSize))
+	must(t, errors.Join(err, file.Close()))
+	var log bytes.Buffer
+	opts := options()
+	opts.Log = slog.New(slog.NewTextHandler(&log, nil))
+	open(t, dir, opts)
+	if !strings.Contains(log.String(), "last commit may be lost") {
+		t.Errorf("the log says %q", &log)
+	}
+}
+
+func FuzzChildren(f *testing.F) {
+	f.Add([]byte{8: leafPage, 10: 1, 16: holdsBucket, 20: 16, 28: 32, 56: leafPage, 63: 0})
+	f.Fuzz(func(t *testing.T, page []byte) {
+		if below, ok := children(page); ok && len(below) > len(page)/elementSize {
+			t.Errorf("%d bytes point to %d pages", len(page), len(below))
+		}
+	})
+}
+
+func TestAReaderIsToldOfLostEvents(t *testing.T) {
+	s := open(t, t.TempDir(), options())
+	commitEvents(t, s, 2)
+	var b Batch
+	b.MarkGap()
+	emit(&b, 2)
+	must(t, s.Commit(t.Context(), &b))
+
+	if entries, err := s.Read(t.Context(), 0); len(entries) != 2 {
+		t.Fatalf("before the gap: %d events, %v", len(entries), err)
+	}
+	_, err := s.Read(t.Context(), 2)
+	if gone, ok := errors.AsType[*event.GoneError](err); !ok || gone.Dropped != 3 {
+		t.Fatalf("at the gap: %v", err)
+	}
+	if entries, err := s.Read(t.Context(), 3); len(entries) != 2 || entries[0].ID != 4 {
+		t.Errorf("after the gap: %v, %v", entries, err)
+	}
 }

@@ -1,6 +1,7 @@
 package text
 
 import (
+	"encoding/json"
 	"strconv"
 	"strings"
 	"testing"
@@ -96,5 +97,23 @@ func TestTableWritesBeforeItsEnd(t *testing.T) {
 	}
 	if written := strings.Count(out.String(), "\n"); written < rows-2*lookahead {
 		t.Errorf("only %d of %d rows were written before Flush", written, rows)
+	}
+}
+
+func TestSafeJSONEscapesWhatATerminalWouldObey(t *testing.T) {
+	var out strings.Builder
+	if err := json.NewEncoder(SafeJSON(&out)).Encode("é\u009b\u202e\U000e0001"); err != nil {
+		t.Fatal(err)
+	}
+	if want := `"é\u009b\u202e\udb40\udc01"` + "\n"; out.String() != want {
+		t.Errorf("got %s, want %s", &out, want)
+	}
+}
+
+func TestSentenceLeavesNamesAlone(t *testing.T) {
+	for clause, want := range map[string]string{"the disk": "The disk", "maxSessions is": "maxSessions is", "api.listen": "api.listen", "": ""} {
+		if got := Sentence(clause); got != want {
+			t.Errorf("Sentence(%q) = %q, want %q", clause, got, want)
+		}
 	}
 }

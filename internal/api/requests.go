@@ -28,10 +28,17 @@ func respell(ctx context.Context, timers engine.Slices, supis ...*sbi.SUPI) erro
 	return nil
 }
 
-// subscribers returns the SUPIs in a request to the slice timers.
-func subscribers[In any](in *In) []*sbi.SUPI {
+// vet prepares a request to the slice timers, by the methods that it has.
+func vet[In any](ctx context.Context, s *Server, in *In) error {
+	if request, ok := any(in).(interface{ sessions() []*slice.Session }); ok {
+		for _, session := range request.sessions() {
+			if err := s.uris.check(session); err != nil {
+				return err
+			}
+		}
+	}
 	if request, ok := any(in).(interface{ subscribers() []*sbi.SUPI }); ok {
-		return request.subscribers()
+		return respell(ctx, s.timers, request.subscribers()...)
 	}
 	return nil
 }
@@ -53,3 +60,19 @@ func (r *syncRequest) subscribers() (supis []*sbi.SUPI) {
 	}
 	return supis
 }
+
+func (r *syncRequest) sessions() (all []*slice.Session) {
+	for _, ue := range r.Body.UEs {
+		for i := range ue.Sessions {
+			all = append(all, &ue.Sessions[i].Session)
+		}
+	}
+	return all
+}
+
+type putSessionRequest struct {
+	SessionPath
+	Body slice.Session
+}
+
+func (r *putSessionRequest) sessions() []*slice.Session { return []*slice.Session{&r.Body} }
