@@ -18,15 +18,21 @@ import (
 const (
 	packetMapBuckets       = "buckets"
 	packetMapCells         = "cells"
+	packetMapCensus        = "census"
+	packetMapCopies        = "copies"
 	packetMapCpus          = "cpus"
 	packetMapExpected      = "expected"
 	packetMapLastSeen      = "last_seen"
 	packetMapLocal         = "local"
 	packetMapLossMarks     = "loss_marks"
+	packetMapMatches       = "matches"
 	packetMapN4Paths       = "n4_paths"
 	packetMapPeers         = "peers"
-	packetMapRing          = "ring"
+	packetMapRecorded      = "recorded"
+	packetMapRingHolder    = "ring_holder"
+	packetMapStrays        = "strays"
 	packetMapTapState      = "tap_state"
+	packetMapWires         = "wires"
 	packetProgEmpty        = "empty"
 	packetProgReal         = "real"
 	packetProgWithFloor    = "with_floor"
@@ -35,9 +41,11 @@ const (
 	packetVarBucketCount   = "bucket_count"
 	packetVarCellCount     = "cell_count"
 	packetVarLossMarkCount = "loss_mark_count"
+	packetVarOtherN4Port   = "other_n4_port"
 	packetVarOwnMark       = "own_mark"
 	packetVarRecordType    = "record_type"
 	packetVarTunnelCount   = "tunnel_count"
+	packetVarVantage       = "vantage"
 )
 
 // loadPacket returns the embedded CollectionSpec for packet.
@@ -93,17 +101,23 @@ type packetProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type packetMapSpecs struct {
-	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Cells     *ebpf.MapSpec `ebpf:"cells"`
-	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
-	Expected  *ebpf.MapSpec `ebpf:"expected"`
-	LastSeen  *ebpf.MapSpec `ebpf:"last_seen"`
-	Local     *ebpf.MapSpec `ebpf:"local"`
-	LossMarks *ebpf.MapSpec `ebpf:"loss_marks"`
-	N4Paths   *ebpf.MapSpec `ebpf:"n4_paths"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Ring      *ebpf.MapSpec `ebpf:"ring"`
-	TapState  *ebpf.MapSpec `ebpf:"tap_state"`
+	Buckets    *ebpf.MapSpec `ebpf:"buckets"`
+	Cells      *ebpf.MapSpec `ebpf:"cells"`
+	Census     *ebpf.MapSpec `ebpf:"census"`
+	Copies     *ebpf.MapSpec `ebpf:"copies"`
+	Cpus       *ebpf.MapSpec `ebpf:"cpus"`
+	Expected   *ebpf.MapSpec `ebpf:"expected"`
+	LastSeen   *ebpf.MapSpec `ebpf:"last_seen"`
+	Local      *ebpf.MapSpec `ebpf:"local"`
+	LossMarks  *ebpf.MapSpec `ebpf:"loss_marks"`
+	Matches    *ebpf.MapSpec `ebpf:"matches"`
+	N4Paths    *ebpf.MapSpec `ebpf:"n4_paths"`
+	Peers      *ebpf.MapSpec `ebpf:"peers"`
+	Recorded   *ebpf.MapSpec `ebpf:"recorded"`
+	RingHolder *ebpf.MapSpec `ebpf:"ring_holder"`
+	Strays     *ebpf.MapSpec `ebpf:"strays"`
+	TapState   *ebpf.MapSpec `ebpf:"tap_state"`
+	Wires      *ebpf.MapSpec `ebpf:"wires"`
 }
 
 // packetVariableSpecs contains global variables before they are loaded into the kernel.
@@ -113,9 +127,11 @@ type packetVariableSpecs struct {
 	BucketCount   *ebpf.VariableSpec `ebpf:"bucket_count"`
 	CellCount     *ebpf.VariableSpec `ebpf:"cell_count"`
 	LossMarkCount *ebpf.VariableSpec `ebpf:"loss_mark_count"`
+	OtherN4Port   *ebpf.VariableSpec `ebpf:"other_n4_port"`
 	OwnMark       *ebpf.VariableSpec `ebpf:"own_mark"`
 	RecordType    *ebpf.VariableSpec `ebpf:"record_type"`
 	TunnelCount   *ebpf.VariableSpec `ebpf:"tunnel_count"`
+	Vantage       *ebpf.VariableSpec `ebpf:"vantage"`
 }
 
 // packetObjects contains all objects after they have been loaded into the kernel.
@@ -138,32 +154,44 @@ func (o *packetObjects) Close() error {
 //
 // It can be passed to loadPacketObjects or ebpf.CollectionSpec.LoadAndAssign.
 type packetMaps struct {
-	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Cells     *ebpf.Map `ebpf:"cells"`
-	Cpus      *ebpf.Map `ebpf:"cpus"`
-	Expected  *ebpf.Map `ebpf:"expected"`
-	LastSeen  *ebpf.Map `ebpf:"last_seen"`
-	Local     *ebpf.Map `ebpf:"local"`
-	LossMarks *ebpf.Map `ebpf:"loss_marks"`
-	N4Paths   *ebpf.Map `ebpf:"n4_paths"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	Ring      *ebpf.Map `ebpf:"ring"`
-	TapState  *ebpf.Map `ebpf:"tap_state"`
+	Buckets    *ebpf.Map `ebpf:"buckets"`
+	Cells      *ebpf.Map `ebpf:"cells"`
+	Census     *ebpf.Map `ebpf:"census"`
+	Copies     *ebpf.Map `ebpf:"copies"`
+	Cpus       *ebpf.Map `ebpf:"cpus"`
+	Expected   *ebpf.Map `ebpf:"expected"`
+	LastSeen   *ebpf.Map `ebpf:"last_seen"`
+	Local      *ebpf.Map `ebpf:"local"`
+	LossMarks  *ebpf.Map `ebpf:"loss_marks"`
+	Matches    *ebpf.Map `ebpf:"matches"`
+	N4Paths    *ebpf.Map `ebpf:"n4_paths"`
+	Peers      *ebpf.Map `ebpf:"peers"`
+	Recorded   *ebpf.Map `ebpf:"recorded"`
+	RingHolder *ebpf.Map `ebpf:"ring_holder"`
+	Strays     *ebpf.Map `ebpf:"strays"`
+	TapState   *ebpf.Map `ebpf:"tap_state"`
+	Wires      *ebpf.Map `ebpf:"wires"`
 }
 
 func (m *packetMaps) Close() error {
 	return _PacketClose(
 		m.Buckets,
 		m.Cells,
+		m.Census,
+		m.Copies,
 		m.Cpus,
 		m.Expected,
 		m.LastSeen,
 		m.Local,
 		m.LossMarks,
+		m.Matches,
 		m.N4Paths,
 		m.Peers,
-		m.Ring,
+		m.Recorded,
+		m.RingHolder,
+		m.Strays,
 		m.TapState,
+		m.Wires,
 	)
 }
 
@@ -174,9 +202,11 @@ type packetVariables struct {
 	BucketCount   *ebpf.Variable `ebpf:"bucket_count"`
 	CellCount     *ebpf.Variable `ebpf:"cell_count"`
 	LossMarkCount *ebpf.Variable `ebpf:"loss_mark_count"`
+	OtherN4Port   *ebpf.Variable `ebpf:"other_n4_port"`
 	OwnMark       *ebpf.Variable `ebpf:"own_mark"`
 	RecordType    *ebpf.Variable `ebpf:"record_type"`
 	TunnelCount   *ebpf.Variable `ebpf:"tunnel_count"`
+	Vantage       *ebpf.Variable `ebpf:"vantage"`
 }
 
 // packetPrograms contains all programs after they have been loaded into the kernel.

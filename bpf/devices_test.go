@@ -98,7 +98,8 @@ func await(t *testing.T, from interface {
 		b := make([]byte, 1<<16)
 		n, err := from.Read(b)
 		must(t, err)
-		if all = append(all, b[:n]); slices.Equal(b[max(n-len(suffix), 0):n], suffix) {
+		all = append(all, b[:n])
+		if slices.Equal(b[max(n-len(suffix), 0):n], suffix) {
 			return all
 		}
 	}

@@ -7,10 +7,11 @@
 // outlives the process, and the next Open takes it over.
 //
 // The package needs Linux 5.15 or later on a little-endian machine, and
-// CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN. Elsewhere only [Now] and [Mark] exist.
+// CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN. Elsewhere only [Now] and the constants exist.
 package bpf
 
 //go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -type record probe c/idlewheel.c -- -mcpu=v3 -Wall -Wextra -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -tags linux -no-global-types trace c/trace.c -- -mcpu=v3 -Wall -Wextra -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 // Mark is the socket mark (SO_MARK) of idlewheel's own requests. The tap leaves
 // out what carries it.

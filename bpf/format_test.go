@@ -30,7 +30,11 @@ func layout[T any]() string {
 
 func TestPinnedValuesKeepTheirLayouts(t *testing.T) {
 	for _, c := range [][2]string{
-		{layout[label](), "Format@0+8 MaxSessions@8+8 RingSize@16+8 Created@24+8"},
+		{layout[label](), "Format@0+8 MaxSessions@8+8 RingSize@16+8 Created@24+8 Tables@32+8 Ring@40+8 Upgraded@48+8 Unsettled@56+8"},
+		{layout[probeStraySet](), "Keys@0+64 Stamps@64+32 Writers@96+4 Evicted@100+8 Skipped@108+8 Forwarded@116+4 Removed@120+4 Sent@124+1 Named@125+1 Addresses@128+128"},
+		{layout[probeMatch](), "Stamp@0+4 Port@4+4"},
+		{layout[probeWire](), "Ifindex@0+8 Written@8+8"},
+		{layout[probeCopies](), "GpdusToUpf@0+8 GpdusFromUpf@8+8 N4ToUpf@16+8 N4FromUpf@24+8 Truncated@32+8"},
 		{layout[probeBucket](), "Keys@0+40 Stamps@40+20 Passed@60+4"},
 		{layout[probeCellLine](), "Stamps@0+64"},
 		{layout[probeCpuState](), "Jiffies@0+8 Stamp@8+4 Gpdus@16+8 Unknown@24+8 Unparsed@32+8 Tapped@40+8 Taken@48+8"},
@@ -48,7 +52,7 @@ func TestPinnedValuesKeepTheirLayouts(t *testing.T) {
 }
 
 func TestPinnedMapsKeepTheirShapes(t *testing.T) {
-	spec, err := Config{MaxSessions: 1_000_000, RingSize: 1 << 20}.spec()
+	spec, err := Config{MaxSessions: 1_000_000, RingSize: 1 << 20}.spec(Options{})
 	must(t, err)
 	for name, want := range map[string]string{
 		"buckets":    "Array 4 64 1000000 0x400",
@@ -61,6 +65,15 @@ func TestPinnedMapsKeepTheirShapes(t *testing.T) {
 		"local":      "LPMTrie 24 1 65536 0x1",
 		"peers":      "LRUHash 32 1 4096 0x0",
 		"n4_paths":   "LRUHash 32 8 4096 0x0",
+		// Since format 2.
+		"strays":      "Array 4 256 16384 0x400",
+		"census":      "Array 4 64 1024 0x400",
+		"matches":     "Hash 16 8 65536 0x1",
+		"wires":       "LRUHash 32 16 4096 0x0",
+		"copies":      "PerCPUArray 4 40 1 0x0",
+		"recorded":    "PerCPUArray 4 24 1 0x0",
+		"ring_holder": "ArrayOfMaps 4 4 1 0x0",
+		"swaps":       "LRUHash 4 8 8192 0x0",
 	} {
 		m := spec.Maps[name]
 		if got := fmt.Sprintf("%v %d %d %d %#x", m.Type, m.KeySize, m.ValueSize, m.MaxEntries, m.Flags); got != want {
@@ -88,6 +101,11 @@ func TestHashesAndStampsKeepTheirValues(t *testing.T) {
 	}
 	if got := stampAt(time.Hour); got != 858306 || never != 2 || packetBit != 1 {
 		t.Errorf("an hour is stamped %d; never is %d, and a packet %d", got, never, packetBit)
+	}
+
+	table.strays = make([]probeStraySet, 16384)
+	if table.setOf(0x12345678) != &table.strays[16090] || table.removed(1) != &table.strays[1534].Removed || generationShift != 48 {
+		t.Error("the sets of strays, or the rings' positions, have moved")
 	}
 
 	tap := Tap{state: &probeTapState{Losses: 1}, marks: make([]uint64, 65536)}

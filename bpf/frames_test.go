@@ -90,7 +90,8 @@ func udpDatagram(src, dst netip.AddrPort, payload []byte) []byte {
 	b := be.AppendUint16(be.AppendUint16(nil, src.Port()), dst.Port())
 	b = append(append(be.AppendUint16(b, uint16(8+len(payload))), 0, 0), payload...)
 	pseudo := slices.Concat(src.Addr().AsSlice(), dst.Addr().AsSlice(), []byte{0, unix.IPPROTO_UDP}, b[4:6], b)
-	if be.PutUint16(b[6:], checksum(pseudo)); be.Uint16(b[6:]) == 0 {
+	be.PutUint16(b[6:], checksum(pseudo))
+	if be.Uint16(b[6:]) == 0 {
 		be.PutUint16(b[6:], 0xffff)
 	}
 	return b
@@ -181,7 +182,8 @@ func nodeMessage(kind byte, seq pfcp.Seq) []byte {
 
 func bundle(messages ...[]byte) (b []byte) {
 	for i, m := range messages {
-		if b = append(b, m...); i < len(messages)-1 {
+		b = append(b, m...)
+		if i < len(messages)-1 {
 			b[len(b)-len(m)] |= 0x04
 		}
 	}

@@ -52,6 +52,8 @@ type hookSeal struct {
 	Link   link.ID `json:"link,omitempty"`
 	Filter uint64  `json:"filter,omitempty"`
 	tcxList
+	// Swaps counts the times that we have replaced the link's program.
+	Swaps uint64 `json:"swaps,omitempty"`
 }
 
 // Hooks keeps a Probe's programs first in line on the interfaces of the calling
@@ -65,6 +67,7 @@ type Hooks struct {
 
 	links   map[hook]link.Link
 	current map[hook]bool // the hook runs this process's program
+	qdiscs  map[int]bool  // the interfaces whose qdisc this process made
 }
 
 // Hooks returns the keeper of the Probe's hooks. It attaches by TCX, or by
@@ -77,7 +80,7 @@ func (p *Probe) Hooks(clsact bool) *Hooks {
 }
 
 func newHooks(pinDir string) *Hooks {
-	h := &Hooks{pinDir: pinDir, instance: filepath.Base(pinDir), links: map[hook]link.Link{}, current: map[hook]bool{}}
+	h := &Hooks{pinDir: pinDir, instance: filepath.Base(pinDir), links: map[hook]link.Link{}, current: map[hook]bool{}, qdiscs: map[int]bool{}}
 	if pinDir == "" {
 		h.instance = "pid-" + strconv.Itoa(os.Getpid())
 	}
@@ -93,7 +96,7 @@ func newHooks(pinDir string) *Hooks {
 // intact reports that the hooks have seen every packet since last was made.
 func (h *Hooks) Keep(ifindex int, last Seal) (now Seal, intact bool, err error) {
 	intact = true
-	for i, program := range [2]*ebpf.Program{h.probe.programs.Ingress, h.probe.programs.Egress} {
+	for i, program := range h.probe.hookPrograms() {
 		at := hook{ifindex, directions[i]}
 		seal, err := h.verify(at, last[i])
 		held := seal != hookSeal{}
@@ -121,7 +124,8 @@ func (h *Hooks) Stirred(ifindex int, seal Seal) bool {
 	return false
 }
 
-// Remove takes this instance's hooks off an interface, which may be gone.
+// Remove takes this instance's hooks off an interface, which may be gone. A clsact
+// qdisc that it made goes too, unless others have put filters there.
 func (h *Hooks) Remove(ifindex int) error {
 	var errs []error
 	for _, d := range directions {
@@ -129,7 +133,7 @@ func (h *Hooks) Remove(ifindex int) error {
 		delete(h.current, at)
 		errs = append(errs, h.removeLink(at), h.removeFilter(at))
 	}
-	return errors.Join(errs...)
+	return errors.Join(append(errs, h.removeClsact(ifindex))...)
 }
 
 // Close leaves the hooks in place if the Probe is pinned, and else removes them.
@@ -177,18 +181,51 @@ func (h *Hooks) install(at hook, program *ebpf.Program, held hookSeal) (seal hoo
 	return seal, err
 }
 
-// detachHooks removes the hooks of the instance that is pinned in pinDir.
-// Filters need no pin to stay, so it looks for them on every interface.
-func detachHooks(pinDir string) error {
+// hookPrograms returns the programs in the order of directions.
+func (p *Probe) hookPrograms() [2]*ebpf.Program {
+	return [2]*ebpf.Program{p.programs.Ingress, p.programs.Egress}
+}
+
+// takeOver gives the Probe's programs to every hook of its instance, in the place
+// that each has. Their seals stay good.
+func (p *Probe) takeOver() (err error) {
+	h := p.Hooks(false)
+	defer func() { err = errors.Join(err, h.Close()) }()
+	return eachInterface(func(ifindex int) (err error) {
+		for i, program := range p.hookPrograms() {
+			at := hook{ifindex, directions[i]}
+			err = errors.Join(err, h.swapLink(at, program), h.swapFilter(at, program))
+		}
+		if errors.Is(err, unix.ENOLINK) || errors.Is(err, unix.ENODEV) {
+			return nil // the hook is gone, which Keep will find
+		}
+		return err
+	})
+}
+
+// CheckHooks returns [ErrHooked] if an instance other than that of pinDir has an
+// interface's hooks. It changes nothing.
+func CheckHooks(pinDir string, ifindex int) (err error) {
 	h := newHooks(pinDir)
+	for _, d := range directions {
+		err = cmp.Or(err, h.checkLinks(hook{ifindex, d}), h.checkFilters(hook{ifindex, d}))
+	}
+	return errors.Join(err, h.Close())
+}
+
+// eachInterface is how an instance's filters are found: they need no pin to stay.
+func eachInterface(do func(ifindex int) error) error {
 	interfaces, err := netlink.LinkList()
+	for tries := 0; errors.Is(err, netlink.ErrDumpInterrupted) && tries < 20; tries++ {
+		interfaces, err = netlink.LinkList()
+	}
 	if err != nil {
 		return fmt.Errorf("list interfaces: %w", err)
 	}
 	var errs []error
 	for _, i := range interfaces {
-		if err := h.Remove(i.Attrs().Index); err != nil {
-			errs = append(errs, fmt.Errorf("unhook %s: %w", i.Attrs().Name, err))
+		if err := do(i.Attrs().Index); err != nil {
+			errs = append(errs, fmt.Errorf("the hooks of %s: %w", i.Attrs().Name, err))
 		}
 	}
 	return errors.Join(errs...)

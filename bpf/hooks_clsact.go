@@ -5,7 +5,10 @@ package bpf
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -66,7 +69,7 @@ func (h *Hooks) verifyFilter(at hook, last hookSeal) (hookSeal, error) {
 }
 
 func (h *Hooks) installFilter(at hook, program *ebpf.Program, held hookSeal) (hookSeal, error) {
-	if err := addClsact(at.ifindex); err != nil {
+	if err := h.addClsact(at.ifindex); err != nil {
 		return hookSeal{}, err
 	}
 	seal := hookSeal{Filter: held.Filter}
@@ -77,13 +80,7 @@ func (h *Hooks) installFilter(at hook, program *ebpf.Program, held hookSeal) (ho
 		}
 		seal.Filter = uint64(Now())
 	}
-	err := netlink.FilterReplace(&netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{
-			LinkIndex: at.ifindex, Parent: at.parent,
-			Priority: filterPriority, Handle: filterHandle, Protocol: unix.ETH_P_ALL,
-		},
-		Fd: program.FD(), Name: h.filterName(seal.Filter), DirectAction: true,
-	})
+	err := putFilter(at, program, h.filterName(seal.Filter))
 	if errors.Is(err, unix.EINVAL) {
 		return hookSeal{}, fmt.Errorf("add a filter: %w: if a filter of another kind or protocol has priority %d, give it a later one", err, filterPriority)
 	} else if err != nil {
@@ -99,9 +96,38 @@ func (h *Hooks) installFilter(at hook, program *ebpf.Program, held hookSeal) (ho
 	return seal, err
 }
 
+func putFilter(at hook, program *ebpf.Program, name string) error {
+	return netlink.FilterReplace(&netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{
+			LinkIndex: at.ifindex, Parent: at.parent,
+			Priority: filterPriority, Handle: filterHandle, Protocol: unix.ETH_P_ALL,
+		},
+		Fd: program.FD(), Name: name, DirectAction: true,
+	})
+}
+
+// swapFilter replaces the program of our filter, if the hook has one.
+func (h *Hooks) swapFilter(at hook, program *ebpf.Program) error {
+	filters, err := firstFilters(at)
+	for _, f := range filters {
+		if filterOwner(f) == h.instance {
+			return putFilter(at, program, f.Name)
+		}
+	}
+	return err
+}
+
+func clsactOf(ifindex int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: ifindex, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
+}
+
+// clsactNote is an empty folder among the pins, which says that we made a qdisc.
+func (h *Hooks) clsactNote(ifindex int) string {
+	return filepath.Join(h.pinDir, hooksDir, strconv.Itoa(ifindex)+"-clsact")
+}
+
 // addClsact gives an interface the qdisc that holds filters, if it has none.
-// Others may come to use the qdisc, so it is never removed.
-func addClsact(ifindex int) error {
+func (h *Hooks) addClsact(ifindex int) error {
 	qdiscs, err := netlink.QdiscList(device(ifindex))
 	if err != nil {
 		return fmt.Errorf("list qdiscs: %w", err)
@@ -113,11 +139,34 @@ func addClsact(ifindex int) error {
 		}
 		return nil
 	}
-	err = netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: ifindex, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
-	}})
-	if err != nil {
+	if h.pinDir != "" {
+		if err := os.MkdirAll(h.clsactNote(ifindex), 0o700); err != nil {
+			return err
+		}
+	}
+	if err := netlink.QdiscAdd(clsactOf(ifindex)); err != nil {
 		return fmt.Errorf("add the clsact qdisc: %w", err)
+	}
+	h.qdiscs[ifindex] = true
+	return nil
+}
+
+// removeClsact removes a qdisc that we made, unless others have come to use it.
+func (h *Hooks) removeClsact(ifindex int) error {
+	noted := h.pinDir != "" && os.Remove(h.clsactNote(ifindex)) == nil
+	if !noted && !h.qdiscs[ifindex] {
+		return nil
+	}
+	delete(h.qdiscs, ifindex)
+	for _, d := range directions {
+		if filters, err := netlink.FilterList(device(ifindex), d.parent); err != nil || len(filters) > 0 {
+			return err
+		}
+	}
+	// These errors say that the interface or the qdisc is gone, or is now of another kind.
+	err := netlink.QdiscDel(clsactOf(ifindex))
+	if err != nil && !errors.Is(err, unix.ENODEV) && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EINVAL) {
+		return fmt.Errorf("remove the clsact qdisc: %w", err)
 	}
 	return nil
 }

@@ -74,9 +74,10 @@ func (h *Hooks) verifyLink(at hook, last hookSeal) (hookSeal, error) {
 		return hookSeal{}, err
 	}
 	// A program that came and went may have run ahead of ours. It leaves two
-	// revisions that the length of the list does not account for.
+	// revisions that neither the length of the list nor our own swaps account for.
+	swaps := h.swaps(first)
 	grown := max(list.Programs, last.Programs) - min(list.Programs, last.Programs)
-	if list.Revision-last.Revision >= uint64(grown)+2 {
+	if list.Revision+last.Swaps >= last.Revision+swaps+uint64(grown)+2 || list.Revision < last.Revision {
 		return hookSeal{}, nil
 	}
 	if h.pinDir != "" {
@@ -87,13 +88,39 @@ func (h *Hooks) verifyLink(at hook, last hookSeal) (hookSeal, error) {
 			}
 		}
 	}
-	return hookSeal{Link: first, tcxList: list}, nil
+	return hookSeal{Link: first, tcxList: list, Swaps: swaps}, nil
+}
+
+// swaps returns how often any process has replaced the program of a link of ours.
+// The count is pinned, since a process may be killed before it stores a new seal.
+func (h *Hooks) swaps(id link.ID) (n uint64) {
+	_ = h.probe.collection.Maps[mapSwaps].Lookup(id, &n) // none, if it is not there
+	return n
+}
+
+// swapLink replaces the program of our link, if the hook has one.
+func (h *Hooks) swapLink(at hook, program *ebpf.Program) error {
+	l, err := h.link(at)
+	if l == nil {
+		return err
+	}
+	info, err := l.Info()
+	if err != nil {
+		return err
+	}
+	if err := h.probe.collection.Maps[mapSwaps].Put(info.ID, h.swaps(info.ID)+1); err != nil {
+		return err
+	}
+	if err := l.Update(program); err != nil {
+		return fmt.Errorf("replace the program: %w", err)
+	}
+	return nil
 }
 
 func (h *Hooks) installLink(at hook, program *ebpf.Program, held hookSeal) (hookSeal, error) {
 	if held.Link != 0 {
-		if err := h.links[at].Update(program); err != nil {
-			return hookSeal{}, fmt.Errorf("replace the program: %w", err)
+		if err := h.swapLink(at, program); err != nil {
+			return hookSeal{}, err
 		}
 		seal, err := h.verifyLink(at, held)
 		if err == nil && seal.Link == 0 {
@@ -127,7 +154,7 @@ func (h *Hooks) installLink(at hook, program *ebpf.Program, held hookSeal) (hook
 }
 
 func linkPath(pinDir string, at hook) string {
-	return filepath.Join(pinDir, "hooks", strconv.Itoa(at.ifindex)+"-"+at.name)
+	return filepath.Join(pinDir, hooksDir, strconv.Itoa(at.ifindex)+"-"+at.name)
 }
 
 func (h *Hooks) pin(at hook, l link.Link) error {

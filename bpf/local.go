@@ -9,8 +9,8 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-// SetLocal replaces the host's addresses. Only datagrams to or from them enter
-// the ring. An address in both the old and the new set is never missing.
+// SetLocal replaces the UPF's addresses: on its own host, all that the host has.
+// They tell its packets from those that only pass. An address in both the old and the new set is never missing.
 // Any one goroutine at a time may call it.
 func (p *Probe) SetLocal(prefixes []netip.Prefix) error {
 	local := p.collection.Maps[probeMapLocal]

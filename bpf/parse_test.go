@@ -35,6 +35,7 @@ func forms(f family) []form {
 	edit := func(b []byte, at int, to ...byte) []byte {
 		return slices.Replace(slices.Clone(b), at, at+len(to), to...)
 	}
+	toOtherPort := func(gtp []byte) []byte { return ethernet(udpPacket(n3(f.gnb), netip.AddrPortFrom(f.upf, 2153), gtp)) }
 	empty := gtpMessage(gtpExtension, 255, 1, chain(4))
 	var many [][]byte
 	var manyTEIDs []pfcp.TEID
@@ -91,7 +92,12 @@ func forms(f family) []form {
 		{name: "GTP version 2", frame: f.uplink(gtpMessage(0x50, 255, 1, userData(20)))},
 		{name: "GTP prime", frame: f.uplink(gtpMessage(0x20, 255, 1, userData(20)))},
 		{name: "shorter than a GTP-U header", frame: f.uplink(gpdu(1, 9)[:7])},
-		{name: "to another port", frame: ethernet(udpPacket(n3(f.gnb), netip.AddrPortFrom(f.upf, 2153), gpdu(1, 20)))},
+		{name: "to another port", frame: toOtherPort(gpdu(1, 20)), active: one},
+		{name: "to another port, one octet", frame: toOtherPort(gtpMessage(gtpPlain, 255, 1, userData(1))), active: one},
+		{name: "to another port, a chain", frame: toOtherPort(gtpMessage(gtpExtension, 255, 1, chain(4, 8), userData(1))), active: one},
+		{name: "to another port, with a wrong length", frame: toOtherPort(append(gpdu(1, 20), 0))},
+		{name: "to another port, empty", frame: toOtherPort(empty)},
+		{name: "from the port of N4 to another", frame: ethernet(udpPacket(n4(f.gnb), netip.AddrPortFrom(f.upf, 2153), gpdu(1, 20)))},
 		{name: "TCP", frame: in(unix.IPPROTO_TCP, plain)},
 		{name: "ARP", frame: edit(in(udp, plain), 12, 0x08, 0x06)},
 	}
@@ -126,12 +132,14 @@ func stamped(tb testing.TB, p *Probe, program *ebpf.Program, frame []byte, segme
 	table := p.Tunnels()
 	for _, tunnel := range candidates {
 		must(tb, table.Add(tunnel))
+		at, _ := table.find(keyOf(tunnel))
+		*table.stamp(at) = uint32(never) // whatever earlier frames have left
 	}
 	if verdict := run(tb, program, frame, segment); verdict != passOn {
 		tb.Fatalf("verdict %d, want it handed on", verdict)
 	}
 	for _, tunnel := range candidates {
-		if at, _ := table.find(keyOf(tunnel)); stamp(table.buckets[at.bucket].Stamps[at.slot]).isPacket() {
+		if at, _ := table.find(keyOf(tunnel)); load(table.stamp(at)).isPacket() {
 			hit = append(hit, tunnel)
 		}
 		table.Remove(tunnel)
@@ -164,7 +172,8 @@ func TestBothParsersKnowEveryFormOfPacket(t *testing.T) {
 					if got := stamped(t, p, program, form.frame, form.segment, candidates); !slices.Equal(got, want) {
 						t.Errorf("%v stamped %v, want %v", program, got, want)
 					}
-					if counts.GPDUs += uint64(len(want)); form.unparsed {
+					counts.GPDUs += uint64(len(want))
+					if form.unparsed {
 						counts.Unparsed++
 					}
 					if got := counters(t, p); got != counts {
@@ -194,7 +203,7 @@ func FuzzKernelSeesWhatGoSees(f *testing.F) {
 		udp, ok := ip.UDP()
 		var want []pfcp.Tunnel
 		// A mapped address is on no wire, and the table takes it for IPv4.
-		if ok && len(udp.Payload) >= 8 && !cutShort(frame) && !udp.Dst.Addr().Is4In6() {
+		if ok && udp.IsGTPU() && len(udp.Payload) >= 8 && !cutShort(frame) && !udp.Dst.Addr().Is4In6() {
 			// Go has only the length field to find where the first message ends.
 			if segment > 0 {
 				udp.Length = min(udp.Length, max(int(segment), 8+int(be.Uint16(udp.Payload[2:]))))

@@ -3,161 +3,190 @@
 package bpf
 
 import (
-	"encoding/binary"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
-
-// format is the version of all that is pinned in mapsDir: the maps, their sizes
-// for a given Config, the hashes and the records. Raise it when any changes.
-const format = 1
 
 // Names in the pin folder. A BPF file system allows no dot in them.
 const (
 	mapsDir    = "maps"
 	stagingDir = "maps-new"
 	labelName  = "label"
+	hooksDir   = "hooks"
 )
-
-// label describes the pinned maps. It is the only value of an array, and starts
-// with its format in every version.
-type label struct {
-	Format      uint64
-	MaxSessions int64
-	RingSize    int64
-	Created     time.Duration
-}
 
 const startOver = "run 'idlewheel detach' to start over, which forgets the current sessions"
 
 // isState tells the maps that are pinned from those of the programs' variables.
 func isState(name string) bool { return !strings.HasPrefix(name, ".") }
 
-// loadPins opens the pinned maps. It returns none if nothing was published.
-func loadPins(c Config, spec *ebpf.CollectionSpec) (map[string]*ebpf.Map, label, error) {
+// pins is the pinned state, as its label describes it. Of a folder where nothing
+// was published, it has no label and no maps.
+type pins struct {
+	dir   string // empty if nothing is to be pinned
+	label label
+	maps  map[pinName]*ebpf.Map // as they were opened, of this and of earlier generations
+}
+
+// openPins opens the pinned maps, if they can be used for c. Close them either way.
+func openPins(c Config) (*pins, error) {
+	ps := &pins{maps: map[pinName]*ebpf.Map{}}
 	if c.PinDir == "" {
-		return nil, label{}, nil
+		return ps, nil
 	}
-	dir := filepath.Join(c.PinDir, mapsDir)
-	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
-		return nil, label{}, nil
+	ps.dir = filepath.Join(c.PinDir, mapsDir)
+	files, err := os.ReadDir(ps.dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return ps, nil
+	} else if err != nil {
+		return ps, ps.damaged(mapsDir, err)
 	}
-	damaged := func(name string, err error) error {
-		if errors.Is(err, fs.ErrPermission) {
-			return fmt.Errorf("open the kernel state in %s: %w: run as its owner, with CAP_BPF", dir, err)
-		}
-		return fmt.Errorf("the kernel state in %s is damaged (%s: %w): %s", dir, name, err, startOver)
+	if ps.label, err = readLabel(filepath.Join(ps.dir, labelName)); err != nil {
+		return ps, ps.damaged(labelName, err)
 	}
+	if ps.label.Format > format {
+		return ps, fmt.Errorf("the kernel state in %s has format %d, newer than this version's %d: run the newer idlewheel, or %s",
+			ps.dir, ps.label.Format, format, startOver)
+	}
+	if err := ps.load(files); err != nil {
+		return ps, err
+	}
+	return ps, ps.checkFit(c)
+}
 
-	l, err := readLabel(filepath.Join(dir, labelName))
-	switch {
-	case err != nil:
-		return nil, l, damaged(labelName, err)
-	case l.Format > format:
-		return nil, l, fmt.Errorf("the kernel state in %s has format %d, newer than this version's %d: run the newer idlewheel, or %s",
-			dir, l.Format, format, startOver)
-	case l.MaxSessions != int64(c.MaxSessions):
-		return nil, l, fmt.Errorf("the kernel state in %s was made for %d sessions, not %d: keep --max-sessions %[2]d, or %[4]s",
-			dir, l.MaxSessions, c.MaxSessions, startOver)
-	case l.RingSize != int64(c.RingSize):
-		return nil, l, fmt.Errorf("the kernel state in %s has an N4 ring of %d bytes, not %d: keep ringSize at %[2]d, or %[4]s",
-			dir, l.RingSize, c.RingSize, startOver)
+// load leaves out what a killed process pinned and did not publish.
+func (ps *pins) load(files []fs.DirEntry) error {
+	spec, err := ps.label.config().spec(Options{})
+	if err != nil {
+		return err
 	}
-
-	maps := map[string]*ebpf.Map{}
-	for name, want := range spec.Maps {
-		if !isState(name) {
+	maps.DeleteFunc(spec.Maps, func(name string, _ *ebpf.MapSpec) bool {
+		return !isState(name) || ps.label.Format == 1 && !slices.Contains(format1, name)
+	})
+	for _, file := range files {
+		n := parsePinName(file.Name())
+		if spec.Maps[n.name] == nil || n.generation > ps.label.pin(n.name).generation {
 			continue
 		}
-		m, err := ebpf.LoadPinnedMap(filepath.Join(dir, name), nil)
-		if err == nil {
-			maps[name] = m
-			err = want.Compatible(m)
-		}
-		if err != nil {
-			closeMaps(maps)
-			return nil, l, damaged(name, err)
+		if ps.maps[n], err = ebpf.LoadPinnedMap(ps.path(n), nil); err != nil {
+			return ps.damaged(file.Name(), err)
 		}
 	}
-	return maps, l, nil
-}
-
-// readLabel reads only the format of a label that is newer.
-func readLabel(path string) (label, error) {
-	m, err := ebpf.LoadPinnedMap(path, &ebpf.LoadPinOptions{ReadOnly: true})
-	if err != nil {
-		return label{}, err
-	}
-	defer m.Close()
-	value, err := m.LookupBytes(uint32(0))
-	if err != nil {
-		return label{}, err
-	}
-	if words := view[uint64](value); len(words) > 0 && words[0] > format {
-		return label{Format: words[0]}, nil
-	}
-	if labels := view[label](value); len(labels) == 1 && labels[0].Format == format {
-		return labels[0], nil
-	}
-	return label{}, errors.New("no known format")
-}
-
-func closeMaps(maps map[string]*ebpf.Map) {
-	for _, m := range maps {
-		m.Close()
-	}
-}
-
-// pin pins new maps aside and publishes them by one rename, so that a later Open
-// finds all or none.
-func pin(c Config, maps map[string]*ebpf.Map, created time.Duration) error {
-	if c.PinDir == "" {
-		return nil
-	}
-	staging := filepath.Join(c.PinDir, stagingDir)
-	err := stage(staging, maps, label{format, int64(c.MaxSessions), int64(c.RingSize), created})
-	if err == nil {
-		err = os.Rename(staging, filepath.Join(c.PinDir, mapsDir))
-	}
-	if err != nil {
-		return errors.Join(fmt.Errorf("pin the kernel state in %s: %w", c.PinDir, err), os.RemoveAll(staging))
+	for name, want := range spec.Maps {
+		m := ps.maps[ps.label.pin(name)]
+		if m == nil {
+			return ps.damaged(name, fs.ErrNotExist)
+		}
+		if err := want.Compatible(m); err != nil {
+			return ps.damaged(name, err)
+		}
 	}
 	return nil
 }
 
-func stage(dir string, maps map[string]*ebpf.Map, l label) error {
-	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
-		return err
+func (ps *pins) damaged(name string, err error) error {
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("open the kernel state in %s: %w: run as its owner, with CAP_BPF", ps.dir, err)
 	}
-	for name, m := range maps {
-		if !isState(name) {
-			continue
-		}
-		if err := m.Pin(filepath.Join(dir, name)); err != nil {
-			return err
-		}
-	}
-	return writeLabel(filepath.Join(dir, labelName), l)
+	return fmt.Errorf("the kernel state in %s is damaged (%s: %w): %s", ps.dir, name, err, startOver)
 }
 
-func writeLabel(path string, l label) error {
-	m, err := ebpf.NewMap(&ebpf.MapSpec{
-		Name: labelName, Type: ebpf.Array, KeySize: 4, ValueSize: uint32(binary.Size(l)), MaxEntries: 1,
-		Contents: []ebpf.MapKV{{Key: uint32(0), Value: l}},
-	})
+func (ps *pins) close() {
+	for _, m := range ps.maps {
+		m.Close()
+	}
+}
+
+func (ps *pins) path(n pinName) string { return filepath.Join(ps.dir, n.String()) }
+
+// kept returns the maps that stay in use under the next label.
+func (ps *pins) kept(next label) map[string]*ebpf.Map {
+	kept := map[string]*ebpf.Map{}
+	for n, m := range ps.maps {
+		if n == next.pin(n.name) {
+			kept[n.name] = m
+		}
+	}
+	return kept
+}
+
+// former returns the earlier generations of a map, oldest first.
+func (ps *pins) former(name string) (former []pinName) {
+	for n := range ps.maps {
+		if n.name == name && n != ps.label.pin(name) {
+			former = append(former, n)
+		}
+	}
+	slices.SortFunc(former, func(a, b pinName) int { return cmp.Compare(a.generation, b.generation) })
+	return former
+}
+
+// publish pins the maps that are new, and commits them by one rename: that of
+// their folder the first time, and later that of the label.
+func (ps *pins) publish(next label, all map[string]*ebpf.Map) (err error) {
+	switch {
+	case ps.dir == "" || next == ps.label:
+	case ps.label.Format == 0:
+		staging := filepath.Join(filepath.Dir(ps.dir), stagingDir)
+		err = errors.Join(os.RemoveAll(staging), os.MkdirAll(staging, 0o700))
+		if err == nil {
+			err = ps.pinNew(staging, next, all)
+		}
+		if err == nil {
+			err = os.Rename(staging, ps.dir)
+		}
+		err = errors.Join(err, os.RemoveAll(staging))
+	default:
+		err = ps.pinNew(ps.dir, next, all)
+	}
 	if err != nil {
+		return fmt.Errorf("pin the kernel state in %s: %w", filepath.Dir(ps.dir), err)
+	}
+	ps.label = next
+	return nil
+}
+
+func (ps *pins) pinNew(dir string, next label, all map[string]*ebpf.Map) error {
+	for name, m := range all {
+		if n := next.pin(name); isState(name) && ps.maps[n] == nil {
+			if err := pinOver(m, filepath.Join(dir, n.String())); err != nil {
+				return err
+			}
+		}
+	}
+	if err := interrupt(); err != nil {
 		return err
 	}
-	defer m.Close()
-	return m.Pin(path)
+	return writeLabel(filepath.Join(dir, labelName), next)
+}
+
+func (ps *pins) markSettled() error {
+	ps.label.Unsettled, ps.label.Upgraded = 0, min(ps.label.Upgraded, Now())
+	return writeLabel(filepath.Join(ps.dir, labelName), ps.label)
+}
+
+// tidy removes the maps of other generations, but for the rings that are yet to be read.
+func (ps *pins) tidy() error {
+	files, _ := os.ReadDir(ps.dir) // there are none if nothing is pinned
+	var errs []error
+	for _, file := range files {
+		n := parsePinName(file.Name())
+		present := ps.label.pin(n.name).generation
+		if n.generation > present || n.generation < present && n.name != mapRing {
+			errs = append(errs, os.Remove(ps.path(n)))
+		}
+	}
+	return errors.Join(errs...)
 }
 
 // Detach removes an instance's hooks and maps from the kernel, whatever their
@@ -167,7 +196,7 @@ func Detach(pinDir string) error {
 	if err := unix.Statfs(pinDir, &stat); err == nil && uint32(stat.Type) != unix.BPF_FS_MAGIC {
 		return fmt.Errorf("detach: %s is not on a BPF file system, so it holds no pins and is left alone", pinDir)
 	}
-	if err := errors.Join(detachHooks(pinDir), os.RemoveAll(pinDir)); err != nil {
+	if err := errors.Join(eachInterface(newHooks(pinDir).Remove), os.RemoveAll(pinDir)); err != nil {
 		return fmt.Errorf("detach: %w", err)
 	}
 	return nil

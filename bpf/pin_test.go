@@ -88,7 +88,7 @@ func TestTheKernelWorksOnWhileNoProcessIsThere(t *testing.T) {
 	}
 }
 
-func TestPinsThatDoNotFitAreRefusedAndLeftAlone(t *testing.T) {
+func TestPinsThatCannotBeUsedAreRefusedAndLeftAlone(t *testing.T) {
 	t.Parallel()
 	if !testenv.Isolate(t) {
 		return
@@ -102,17 +102,14 @@ func TestPinsThatDoNotFitAreRefusedAndLeftAlone(t *testing.T) {
 	}
 	for _, c := range []struct {
 		want    string
-		config  Config
 		pin     string
 		replace func(path string) error
 	}{
-		{want: "keep --max-sessions 1000", config: Config{good.PinDir, 2000, good.RingSize}},
-		{want: "keep ringSize at 65536", config: Config{good.PinDir, good.MaxSessions, 1 << 20}},
-		{want: "run the newer idlewheel", config: good, pin: labelName, replace: relabel(format + 1)},
-		{want: "damaged (label", config: good, pin: labelName, replace: relabel(0)},
-		{want: "damaged (label", config: good, pin: labelName},
-		{want: "damaged (ring", config: good, pin: probeMapRing},
-		{want: "damaged (buckets", config: good, pin: probeMapBuckets, replace: relabel(format)},
+		{want: "run the newer idlewheel", pin: labelName, replace: relabel(format + 1)},
+		{want: "damaged (label", pin: labelName, replace: relabel(0)},
+		{want: "damaged (label", pin: labelName},
+		{want: "damaged (ring", pin: mapRing},
+		{want: "damaged (buckets", pin: probeMapBuckets, replace: relabel(format)},
 	} {
 		path, aside := filepath.Join(dir, c.pin), "/sys/fs/bpf/aside"
 		if c.pin != "" {
@@ -122,7 +119,7 @@ func TestPinsThatDoNotFitAreRefusedAndLeftAlone(t *testing.T) {
 			must(t, c.replace(path))
 		}
 		before := pinnedMaps(t, good.PinDir)
-		_, err := Open(c.config)
+		_, err := Open(good)
 		if err == nil || !strings.Contains(err.Error(), c.want) || !strings.Contains(err.Error(), "idlewheel detach") {
 			t.Errorf("got %v, want %q and the remedy", err, c.want)
 		}
@@ -146,11 +143,11 @@ func TestAFailedStartOrUpgradeChangesNoPin(t *testing.T) {
 	c := pinnedConfig(t)
 	failToOpen := func() {
 		t.Helper()
-		spec, err := c.spec()
+		spec, err := c.spec(Options{})
 		must(t, err)
 		spec.Programs[probeProgIdlewheelOut].Instructions = asm.Instructions{asm.Return()} // with no verdict
 		before := pinnedMaps(t, c.PinDir)
-		if _, err := open(c, spec); !errors.As(err, new(*ebpf.VerifierError)) {
+		if _, err := open(c, Options{}, spec); !errors.As(err, new(*ebpf.VerifierError)) {
 			t.Fatalf("got %v, want the verifier's refusal", err)
 		}
 		if after := pinnedMaps(t, c.PinDir); !maps.Equal(after, before) {
@@ -160,7 +157,8 @@ func TestAFailedStartOrUpgradeChangesNoPin(t *testing.T) {
 	failToOpen()
 
 	// A process was killed before it had published its maps.
-	must(t, stage(filepath.Join(c.PinDir, stagingDir), nil, label{Format: format}))
+	must(t, os.MkdirAll(filepath.Join(c.PinDir, stagingDir), 0o700))
+	must(t, writeLabel(filepath.Join(c.PinDir, stagingDir, labelName), label{Format: format}))
 	p := openProbe(t, c)
 	if _, err := os.Stat(filepath.Join(c.PinDir, stagingDir)); !p.Fresh() || err == nil {
 		t.Errorf("fresh: %v; what was staged: %v", p.Fresh(), err)

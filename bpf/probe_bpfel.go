@@ -13,6 +13,11 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type probeAddress struct {
+	_    structs.HostLayout
+	Half [2]uint64
+}
+
 type probeBucket struct {
 	_      structs.HostLayout
 	Keys   [5]uint64
@@ -23,6 +28,15 @@ type probeBucket struct {
 type probeCellLine struct {
 	_      structs.HostLayout
 	Stamps [16]uint32
+}
+
+type probeCopies struct {
+	_            structs.HostLayout
+	GpdusToUpf   uint64
+	GpdusFromUpf uint64
+	N4ToUpf      uint64
+	N4FromUpf    uint64
+	Truncated    uint64
 }
 
 type probeCpuState struct {
@@ -38,57 +52,64 @@ type probeCpuState struct {
 }
 
 type probeExpectation struct {
-	_   structs.HostLayout
-	Upf struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
-	Smf struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
+	_     structs.HostLayout
+	Upf   probeAddress
+	Smf   probeAddress
 	Seq   uint64
 	Until uint64
 }
 
+type probeMatch struct {
+	_     structs.HostLayout
+	Stamp uint32
+	Port  uint32
+}
+
 type probePath struct {
 	_   structs.HostLayout
-	Src struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
-	Dst struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
+	Src probeAddress
+	Dst probeAddress
 }
 
 type probePrefix struct {
 	_       structs.HostLayout
 	Bits    uint32
 	Version uint32
-	Address struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
+	Address probeAddress
 }
 
 type probeRecord struct {
-	_    structs.HostLayout
-	Time uint64
-	Src  struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
-	Dst struct {
-		_    structs.HostLayout
-		Half [2]uint64
-	}
+	_        structs.HostLayout
+	Time     uint64
+	Src      probeAddress
+	Dst      probeAddress
 	SrcPort  uint16
 	DstPort  uint16
 	Size     uint16
 	Origin   uint8
 	Fragment bool
+}
+
+type probeRecorded struct {
+	_       structs.HostLayout
+	Digest  uint64
+	Time    uint64
+	Ifindex uint64
+}
+
+type probeStraySet struct {
+	_         structs.HostLayout
+	Keys      [8]uint64
+	Stamps    [8]uint32
+	Writers   uint32
+	Evicted   [2]uint32
+	Skipped   [2]uint32
+	Forwarded uint32
+	Removed   uint32
+	Sent      uint8
+	Named     uint8
+	_         [2]byte
+	Addresses [8]probeAddress
 }
 
 type probeTapState struct {
@@ -98,27 +119,41 @@ type probeTapState struct {
 	Listening uint64
 }
 
+type probeWire struct {
+	_       structs.HostLayout
+	Ifindex uint64
+	Written uint64
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	probeMapBuckets       = "buckets"
 	probeMapCells         = "cells"
+	probeMapCensus        = "census"
+	probeMapCopies        = "copies"
 	probeMapCpus          = "cpus"
 	probeMapExpected      = "expected"
 	probeMapLocal         = "local"
 	probeMapLossMarks     = "loss_marks"
+	probeMapMatches       = "matches"
 	probeMapN4Paths       = "n4_paths"
 	probeMapPeers         = "peers"
-	probeMapRing          = "ring"
+	probeMapRecorded      = "recorded"
+	probeMapRingHolder    = "ring_holder"
+	probeMapStrays        = "strays"
 	probeMapTapState      = "tap_state"
+	probeMapWires         = "wires"
 	probeProgIdlewheelIn  = "idlewheel_in"
 	probeProgIdlewheelOut = "idlewheel_out"
 	probeVarBucketCount   = "bucket_count"
 	probeVarCellCount     = "cell_count"
 	probeVarLossMarkCount = "loss_mark_count"
+	probeVarOtherN4Port   = "other_n4_port"
 	probeVarOwnMark       = "own_mark"
 	probeVarRecordType    = "record_type"
+	probeVarVantage       = "vantage"
 )
 
 // loadProbe returns the embedded CollectionSpec for probe.
@@ -171,16 +206,22 @@ type probeProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probeMapSpecs struct {
-	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Cells     *ebpf.MapSpec `ebpf:"cells"`
-	Cpus      *ebpf.MapSpec `ebpf:"cpus"`
-	Expected  *ebpf.MapSpec `ebpf:"expected"`
-	Local     *ebpf.MapSpec `ebpf:"local"`
-	LossMarks *ebpf.MapSpec `ebpf:"loss_marks"`
-	N4Paths   *ebpf.MapSpec `ebpf:"n4_paths"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Ring      *ebpf.MapSpec `ebpf:"ring"`
-	TapState  *ebpf.MapSpec `ebpf:"tap_state"`
+	Buckets    *ebpf.MapSpec `ebpf:"buckets"`
+	Cells      *ebpf.MapSpec `ebpf:"cells"`
+	Census     *ebpf.MapSpec `ebpf:"census"`
+	Copies     *ebpf.MapSpec `ebpf:"copies"`
+	Cpus       *ebpf.MapSpec `ebpf:"cpus"`
+	Expected   *ebpf.MapSpec `ebpf:"expected"`
+	Local      *ebpf.MapSpec `ebpf:"local"`
+	LossMarks  *ebpf.MapSpec `ebpf:"loss_marks"`
+	Matches    *ebpf.MapSpec `ebpf:"matches"`
+	N4Paths    *ebpf.MapSpec `ebpf:"n4_paths"`
+	Peers      *ebpf.MapSpec `ebpf:"peers"`
+	Recorded   *ebpf.MapSpec `ebpf:"recorded"`
+	RingHolder *ebpf.MapSpec `ebpf:"ring_holder"`
+	Strays     *ebpf.MapSpec `ebpf:"strays"`
+	TapState   *ebpf.MapSpec `ebpf:"tap_state"`
+	Wires      *ebpf.MapSpec `ebpf:"wires"`
 }
 
 // probeVariableSpecs contains global variables before they are loaded into the kernel.
@@ -190,8 +231,10 @@ type probeVariableSpecs struct {
 	BucketCount   *ebpf.VariableSpec `ebpf:"bucket_count"`
 	CellCount     *ebpf.VariableSpec `ebpf:"cell_count"`
 	LossMarkCount *ebpf.VariableSpec `ebpf:"loss_mark_count"`
+	OtherN4Port   *ebpf.VariableSpec `ebpf:"other_n4_port"`
 	OwnMark       *ebpf.VariableSpec `ebpf:"own_mark"`
 	RecordType    *ebpf.VariableSpec `ebpf:"record_type"`
+	Vantage       *ebpf.VariableSpec `ebpf:"vantage"`
 }
 
 // probeObjects contains all objects after they have been loaded into the kernel.
@@ -214,30 +257,42 @@ func (o *probeObjects) Close() error {
 //
 // It can be passed to loadProbeObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probeMaps struct {
-	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Cells     *ebpf.Map `ebpf:"cells"`
-	Cpus      *ebpf.Map `ebpf:"cpus"`
-	Expected  *ebpf.Map `ebpf:"expected"`
-	Local     *ebpf.Map `ebpf:"local"`
-	LossMarks *ebpf.Map `ebpf:"loss_marks"`
-	N4Paths   *ebpf.Map `ebpf:"n4_paths"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	Ring      *ebpf.Map `ebpf:"ring"`
-	TapState  *ebpf.Map `ebpf:"tap_state"`
+	Buckets    *ebpf.Map `ebpf:"buckets"`
+	Cells      *ebpf.Map `ebpf:"cells"`
+	Census     *ebpf.Map `ebpf:"census"`
+	Copies     *ebpf.Map `ebpf:"copies"`
+	Cpus       *ebpf.Map `ebpf:"cpus"`
+	Expected   *ebpf.Map `ebpf:"expected"`
+	Local      *ebpf.Map `ebpf:"local"`
+	LossMarks  *ebpf.Map `ebpf:"loss_marks"`
+	Matches    *ebpf.Map `ebpf:"matches"`
+	N4Paths    *ebpf.Map `ebpf:"n4_paths"`
+	Peers      *ebpf.Map `ebpf:"peers"`
+	Recorded   *ebpf.Map `ebpf:"recorded"`
+	RingHolder *ebpf.Map `ebpf:"ring_holder"`
+	Strays     *ebpf.Map `ebpf:"strays"`
+	TapState   *ebpf.Map `ebpf:"tap_state"`
+	Wires      *ebpf.Map `ebpf:"wires"`
 }
 
 func (m *probeMaps) Close() error {
 	return _ProbeClose(
 		m.Buckets,
 		m.Cells,
+		m.Census,
+		m.Copies,
 		m.Cpus,
 		m.Expected,
 		m.Local,
 		m.LossMarks,
+		m.Matches,
 		m.N4Paths,
 		m.Peers,
-		m.Ring,
+		m.Recorded,
+		m.RingHolder,
+		m.Strays,
 		m.TapState,
+		m.Wires,
 	)
 }
 
@@ -248,8 +303,10 @@ type probeVariables struct {
 	BucketCount   *ebpf.Variable `ebpf:"bucket_count"`
 	CellCount     *ebpf.Variable `ebpf:"cell_count"`
 	LossMarkCount *ebpf.Variable `ebpf:"loss_mark_count"`
+	OtherN4Port   *ebpf.Variable `ebpf:"other_n4_port"`
 	OwnMark       *ebpf.Variable `ebpf:"own_mark"`
 	RecordType    *ebpf.Variable `ebpf:"record_type"`
+	Vantage       *ebpf.Variable `ebpf:"vantage"`
 }
 
 // probePrograms contains all programs after they have been loaded into the kernel.

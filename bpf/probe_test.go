@@ -23,14 +23,19 @@ const (
 	taken  = 2
 )
 
-var small = Config{MaxSessions: 1000, RingSize: minRingSize}
+var small = Config{MaxSessions: 1000, RingSize: MinRingSize}
 
 // openProbe opens a Probe on whose host are the UPF's addresses and loopback's,
 // and which knows the SMF as a peer. A test run has no UDP socket to make it one.
 func openProbe(tb testing.TB, c Config) *Probe {
 	tb.Helper()
+	return openProbeWith(tb, c, Options{})
+}
+
+func openProbeWith(tb testing.TB, c Config, o Options) *Probe {
+	tb.Helper()
 	testenv.Privileged(tb)
-	p, err := Open(c)
+	p, err := OpenWith(c, o)
 	must(tb, err)
 	tb.Cleanup(func() { must(tb, p.Close()) })
 	must(tb, p.SetLocal([]netip.Prefix{
@@ -38,11 +43,20 @@ func openProbe(tb testing.TB, c Config) *Probe {
 		netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128"),
 	}))
 	for _, f := range families {
-		var path probePath
-		path.Src.Half, path.Dst.Half = halves(f.upf), halves(f.smf)
-		must(tb, p.collection.Maps[probeMapPeers].Put(path, true))
+		must(tb, p.collection.Maps[probeMapPeers].Put(f.toSMF(), true))
 	}
 	return p
+}
+
+func (f family) toSMF() probePath {
+	return probePath{Src: probeAddress{Half: halves(f.upf)}, Dst: probeAddress{Half: halves(f.smf)}}
+}
+
+func forgetPeers(tb testing.TB, p *Probe) {
+	tb.Helper()
+	for _, f := range families {
+		must(tb, p.collection.Maps[probeMapPeers].Delete(f.toSMF()))
+	}
 }
 
 func must(tb testing.TB, err error) {
@@ -95,7 +109,7 @@ func seenSince(p *Probe, tunnel pfcp.Tunnel, since time.Duration) bool {
 
 func TestOpenRefusesSizesThatCannotWork(t *testing.T) {
 	for want, configs := range map[string][]Config{
-		"choose a maximum":      {{}, {MaxSessions: -1}, {MaxSessions: maxSessions + 1}},
+		"choose a maximum":      {{}, {MaxSessions: -1}, {MaxSessions: MaxSessions + 1}},
 		"choose a power of two": {{MaxSessions: 1, RingSize: 4096}, {MaxSessions: 1, RingSize: 3 << 20}, {MaxSessions: 1, RingSize: -1 << 20}},
 	} {
 		for _, c := range configs {
@@ -118,7 +132,7 @@ func TestOpenLeavesTheMemlockLimitAlone(t *testing.T) {
 
 func TestTablesTake67BytesASession(t *testing.T) {
 	const sessions = 10_000_000
-	spec, err := Config{MaxSessions: sessions, RingSize: defaultRingSize}.spec()
+	spec, err := Config{MaxSessions: sessions, RingSize: defaultRingSize}.spec(Options{})
 	must(t, err)
 	size := 0
 	for _, name := range []string{probeMapBuckets, probeMapCells, probeMapLossMarks} {

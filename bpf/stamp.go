@@ -4,6 +4,7 @@ package bpf
 
 import (
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -24,6 +25,40 @@ const (
 func stampAt(t time.Duration) stamp { return stamp(t>>stampShift) &^ packetBit }
 
 func (s stamp) isPacket() bool { return s&packetBit != 0 }
+
+func load(word *uint32) stamp { return stamp(atomic.LoadUint32(word)) }
+
+// raise makes a word no earlier than a packet's stamp, while the kernel may write it too.
+func raise(word *uint32, s stamp, now time.Duration) {
+	for s.isPacket() {
+		old := load(word)
+		if old.isPacket() && old.end(now) >= s.end(now) || atomic.CompareAndSwapUint32(word, uint32(old), uint32(s)) {
+			return
+		}
+	}
+}
+
+// later returns the stamp of the later packet. It is a unless b has one that is later.
+func (t *Table) later(a, b stamp) stamp {
+	switch {
+	case !b.isPacket():
+		return a
+	case !a.isPacket():
+		return b
+	}
+	if now := t.clock(); b.end(now) > a.end(now) {
+		return b
+	}
+	return a
+}
+
+// timeOf returns a time no earlier than a stamp's packet, or zero if it has none.
+func (t *Table) timeOf(s stamp) time.Duration {
+	if !s.isPacket() {
+		return 0
+	}
+	return s.end(t.clock()) + t.lag
+}
 
 // end returns the end of the latest step that s can stand for. A stamp older
 // than the wrap thus seems younger than it is, and never older.

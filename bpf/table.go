@@ -4,9 +4,14 @@ package bpf
 
 import (
 	"errors"
+	"iter"
+	"math/bits"
+	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/cilium/ebpf"
 
 	"github.com/idlewheel/idlewheel/pfcp"
 )
@@ -20,10 +25,6 @@ const (
 	maxProbes = 64
 )
 
-// inFlight is the longest that a program may take from missing an entry to
-// stamping its cell: some nanoseconds, unless a hypervisor stops its CPU.
-const inFlight = 500 * time.Millisecond
-
 // Table holds the time of the last G-PDU on each tunnel. One goroutine uses it,
 // while the kernel stamps on all CPUs.
 //
@@ -31,19 +32,22 @@ const inFlight = 500 * time.Millisecond
 // a free slot. It never moves. Each bucket counts the entries that passed it, so
 // a search knows when to stop and a removal leaves no tombstone.
 //
-// A packet with no entry stamps a cell that it shares with other tunnels. Until
-// its first packet, a new entry holds the time when it was added, and stands for
-// the earlier of that and its cell: whatever packet missed the entry came before
-// that time, and stamps the cell.
+// A new entry starts from the packets that came before it, which stray.go keeps.
 type Table struct {
 	buckets []probeBucket
 	cells   []uint32
-	lag     time.Duration
-	clock   func() time.Duration
+	strays  []probeStraySet
+	matches *ebpf.Map
+	// upgraded bounds the stamps that format 1 left in the cells.
+	upgraded stamp
+	lag      time.Duration
+	clock    func() time.Duration
 
 	used int // entries that were added, which leaves out those awaiting Sweep
 	// sharers counts the users beyond the first, of the few tunnels that have any.
 	sharers map[key]uint32
+	// matched holds the addresses that are known to be in matches.
+	matched map[netip.Addr]bool
 	// added has a bit for each slot whose entry is this process's. It is nil when
 	// all are: in a new table, and after Sweep.
 	added []uint8
@@ -61,10 +65,17 @@ func (t *Table) Len() int { return t.used }
 
 // Cap returns the number of tunnels that fit: four for each session, and a
 // little more for those being handed over.
-func (t *Table) Cap() int { return 4*len(t.buckets) + len(t.buckets)/4 }
+func (t *Table) Cap() int { return capacity(len(t.buckets)) }
+
+func capacity(buckets int) int { return 4*buckets + buckets/4 }
 
 // Add counts one more user of a tunnel. It fails only with [ErrTableFull].
-func (t *Table) Add(tunnel pfcp.Tunnel) error {
+func (t *Table) Add(tunnel pfcp.Tunnel) error { return t.AddSince(tunnel, 0) }
+
+// AddSince is Add for a tunnel that came into use at a known time, such as that
+// of the N4 request which names it. Stamps from before then that it may share with
+// other tunnels are not taken for its own.
+func (t *Table) AddSince(tunnel pfcp.Tunnel, since time.Duration) error {
 	k := keyOf(tunnel)
 	p, found := t.find(k)
 	if found && t.isAdded(p) {
@@ -72,19 +83,17 @@ func (t *Table) Add(tunnel pfcp.Tunnel) error {
 		return nil
 	}
 	if !found {
-		if p, found = t.vacancy(k); !found || t.used >= t.Cap() {
+		t.loaded += *t.cell(k) + uint32(t.setOf(tunnel.TEID).Keys[0]) // so that the misses overlap
+		p, found = t.vacancy(k)
+		if !found || t.used >= t.Cap() {
 			return ErrTableFull
 		}
-		// The order leaves the table sound wherever the process is killed.
-		t.countPasses(k, p, +1)
-		atomic.StoreUint32(&t.buckets[p.bucket].Stamps[p.slot], 0)
-		atomic.StoreUint64(&t.buckets[p.bucket].Keys[p.slot], uint64(k))
-	}
-	// The clock is read only now that packets find the entry.
-	// An entry that is left at zero simply stands for its cell.
-	if s := &t.buckets[p.bucket].Stamps[p.slot]; atomic.LoadUint32(s) == 0 {
-		if now := stampAt(t.clock()); now != never {
-			atomic.CompareAndSwapUint32(s, 0, uint32(now))
+		t.insert(k, p, 0)
+		// A packet that missed the entry has left its time by now, or will look again.
+		s := t.unlisted(k, tunnel.TEID, since)
+		atomic.CompareAndSwapUint32(t.stamp(p), 0, uint32(s))
+		if s.isPacket() {
+			t.markNamed(k, tunnel.TEID)
 		}
 	}
 	if t.added != nil {
@@ -98,7 +107,8 @@ func (t *Table) Add(tunnel pfcp.Tunnel) error {
 func (t *Table) Remove(tunnel pfcp.Tunnel) {
 	k := keyOf(tunnel)
 	if n, shared := t.sharers[k]; shared {
-		if t.sharers[k] = n - 1; n == 1 {
+		t.sharers[k]--
+		if n == 1 {
 			delete(t.sharers, k)
 		}
 		return
@@ -108,7 +118,6 @@ func (t *Table) Remove(tunnel pfcp.Tunnel) {
 		return
 	}
 	t.evict(k, p)
-	t.countPasses(k, p, -1)
 	if t.added != nil {
 		t.added[p.bucket] &^= 1 << p.slot
 	}
@@ -121,15 +130,15 @@ func (t *Table) Remove(tunnel pfcp.Tunnel) {
 func (t *Table) LastSeen(tunnel pfcp.Tunnel) (time.Duration, bool) {
 	k := keyOf(tunnel)
 	var s stamp
-	if p, found := t.find(k); !found {
-		s = stamp(atomic.LoadUint32(t.cell(k)))
-	} else if s = stamp(atomic.LoadUint32(&t.buckets[p.bucket].Stamps[p.slot])); !s.isPacket() && s != never {
-		s = t.inherit(k, p, s)
+	if p, found := t.find(k); found {
+		s = load(t.stamp(p))
+		if !s.isPacket() && s != never {
+			s = t.inherit(k, tunnel.TEID, p, s)
+		}
+	} else {
+		s = t.unlisted(k, tunnel.TEID, 0)
 	}
-	if !s.isPacket() {
-		return 0, false
-	}
-	return s.end(t.clock()) + t.lag, true
+	return t.timeOf(s), s.isPacket()
 }
 
 // Preload brings the tunnels' entries into the cache. Their misses overlap, so
@@ -147,22 +156,14 @@ func (t *Table) Preload(tunnels []pfcp.Tunnel) {
 	}
 }
 
-// inherit returns the stamp that an entry with no packet of its own stands for.
-// Once no packet can be in flight, it settles that for good: otherwise the next
-// stamp in the shared cell would pass for new activity on a silent tunnel.
-func (t *Table) inherit(k key, p place, added stamp) stamp {
-	// The clock comes first, so that a pause cannot settle an old reading.
-	before := t.clock()
-	s := stamp(atomic.LoadUint32(t.cell(k)))
-	switch now := t.clock(); {
-	case !s.isPacket():
-		s = never
-	case added != 0 && added.end(now) < s.end(now):
+// inherit gives its first stamp to an entry that was left without one: at zero by
+// a kill, or by format 1 with the time of its adding, after which no packet missed it.
+func (t *Table) inherit(k key, teid pfcp.TEID, p place, added stamp) stamp {
+	s := t.unlisted(k, teid, 0)
+	if added != 0 && t.later(s, added|packetBit) == s {
 		s = added | packetBit
 	}
-	if added != 0 && before-added.end(before) >= inFlight {
-		atomic.CompareAndSwapUint32(&t.buckets[p.bucket].Stamps[p.slot], uint32(added), uint32(s))
-	}
+	atomic.CompareAndSwapUint32(t.stamp(p), uint32(added), uint32(s))
 	return s
 }
 
@@ -173,20 +174,35 @@ func (t *Table) Sweep() {
 	if t.added == nil {
 		return
 	}
-	// A kill may have left counts too high. Each is replaced in one write.
-	passed := make([]uint32, len(t.buckets))
+	var overflows uint32
 	for i := range t.buckets {
-		for slot, stored := range t.buckets[i].Keys {
-			k, p := key(stored), place{bucket: i, slot: slot}
-			switch {
-			case k == 0:
-			case !t.isAdded(p):
-				t.evict(k, p)
-			default:
-				for path := t.pathOf(k); path.bucket() != i && path.steps < maxProbes; path.next() {
-					passed[path.bucket()] = path.count(passed[path.bucket()], +1)
-				}
-			}
+		b := &t.buckets[i]
+		for left := b.occupied() &^ t.added[i]; left != 0; left &= left - 1 {
+			slot := bits.TrailingZeros8(left)
+			k := key(b.Keys[slot])
+			t.evict(k, place{i, slot, t.distance(k, i)})
+		}
+		pairs := b.Passed & (b.Passed >> 1)
+		overflows |= pairs & (pairs >> 2) & 0x11111111
+	}
+	t.added = nil
+	if overflows != 0 {
+		t.recount()
+	}
+}
+
+// occupied returns a bit for each slot that has a key.
+func (b *probeBucket) occupied() uint8 {
+	k := &b.Keys
+	return uint8(min(k[0], 1) | min(k[1], 1)<<1 | min(k[2], 1)<<2 | min(k[3], 1)<<3 | min(k[4], 1)<<4)
+}
+
+// recount mends the counts that are stuck. Each is replaced in one write.
+func (t *Table) recount() {
+	passed := make([]uint32, len(t.buckets))
+	for k, p := range t.entries() {
+		for path := t.pathOf(k); path.bucket() != p.bucket && path.steps < maxProbes; path.next() {
+			passed[path.bucket()] = path.count(passed[path.bucket()], +1)
 		}
 	}
 	for i, counts := range passed {
@@ -194,14 +210,36 @@ func (t *Table) Sweep() {
 			atomic.StoreUint32(&t.buckets[i].Passed, counts)
 		}
 	}
-	t.added = nil
+}
+
+// distance returns the number of buckets on a key's path before the given one.
+func (t *Table) distance(k key, bucket int) int {
+	for path := t.pathOf(k); path.steps < maxProbes; path.next() {
+		if path.bucket() == bucket {
+			return path.steps
+		}
+	}
+	return 0
+}
+
+// entries yields each key with its bucket and slot.
+func (t *Table) entries() iter.Seq2[key, place] {
+	return func(yield func(key, place) bool) {
+		for i := range t.buckets {
+			for slot, k := range &t.buckets[i].Keys {
+				if k != 0 && !yield(key(k), place{bucket: i, slot: slot}) {
+					return
+				}
+			}
+		}
+	}
 }
 
 func (t *Table) isAdded(p place) bool {
 	return t.added == nil || t.added[p.bucket]&(1<<p.slot) != 0
 }
 
-func (t *Table) cell(k key) *uint32 { return &t.cells[scale(uint32(mix(uint64(k))), len(t.cells))] }
+func (t *Table) stamp(p place) *uint32 { return &t.buckets[p.bucket].Stamps[p.slot] }
 
 // find reads keys and counts plainly, since only this goroutine writes them.
 func (t *Table) find(k key) (place, bool) {
@@ -238,32 +276,24 @@ func (t *Table) countPasses(k key, p place, delta int32) {
 	}
 }
 
+// insert takes a slot. A kill between its steps, or between those of evict, leaves
+// counts too high, which only makes a search longer.
+func (t *Table) insert(k key, p place, s stamp) {
+	t.countPasses(k, p, +1)
+	*t.stamp(p) = uint32(s)
+	atomic.StoreUint64(&t.buckets[p.bucket].Keys[p.slot], uint64(k))
+}
+
 // evict frees a slot. It saves the stamp before, in case the process is killed,
 // and again after, in case a packet came between.
 func (t *Table) evict(k key, p place) {
-	b := &t.buckets[p.bucket]
-	saved := stamp(atomic.LoadUint32(&b.Stamps[p.slot]))
+	saved := load(t.stamp(p))
 	t.fold(k, saved)
-	atomic.StoreUint64(&b.Keys[p.slot], 0)
-	if last := stamp(atomic.LoadUint32(&b.Stamps[p.slot])); last != saved {
+	atomic.StoreUint64(&t.buckets[p.bucket].Keys[p.slot], 0)
+	if last := load(t.stamp(p)); last != saved {
 		t.fold(k, last)
 	}
-}
-
-// fold raises a key's cell to s.
-func (t *Table) fold(k key, s stamp) {
-	if !s.isPacket() {
-		return
-	}
-	for cell := t.cell(k); ; {
-		old := stamp(atomic.LoadUint32(cell))
-		if now := t.clock(); old.isPacket() && old.end(now) >= s.end(now) {
-			return
-		}
-		if atomic.CompareAndSwapUint32(cell, uint32(old), uint32(s)) {
-			return
-		}
-	}
+	t.countPasses(k, p, -1)
 }
 
 // path is the sequence of buckets that may hold a key. Each key has its own, so

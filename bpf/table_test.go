@@ -21,7 +21,8 @@ const (
 	stampWrap = 1 << 32 << stampShift
 )
 
-// fakeKernel stamps a Table in plain memory as c/table.h does, on a fake clock.
+// fakeKernel stamps a Table in plain memory as c/table.h does for forwarded
+// packets, on a fake clock.
 type fakeKernel struct {
 	*Table
 	now time.Duration
@@ -30,7 +31,7 @@ type fakeKernel struct {
 func newFakeKernel(buckets, cells int, now time.Duration) *fakeKernel {
 	k := &fakeKernel{now: now}
 	k.Table = &Table{
-		buckets: make([]probeBucket, buckets), cells: make([]uint32, cells),
+		buckets: make([]probeBucket, buckets), cells: make([]uint32, cells), strays: make([]probeStraySet, 2),
 		clock: func() time.Duration { return k.now }, sharers: map[key]uint32{},
 	}
 	return k
@@ -45,14 +46,17 @@ func (k *fakeKernel) begin(tunnel pfcp.Tunnel) (finish func()) {
 			k.buckets[at.bucket].Stamps[at.slot] = now
 		}
 		if !found || k.buckets[at.bucket].Keys[at.slot] != uint64(key) {
-			*k.cell(key) = now
+			*k.cell(key), k.setOf(tunnel.TEID).Forwarded = now, now
+			if at, found := k.find(key); found {
+				*k.stamp(at) = now
+			}
 		}
 	}
 }
 
 // restart forgets what a process holds outside the maps.
 func (k *fakeKernel) restart() {
-	k.Table = &Table{buckets: k.buckets, cells: k.cells, clock: k.clock, sharers: map[key]uint32{}, added: make([]uint8, len(k.buckets))}
+	k.Table = &Table{buckets: k.buckets, cells: k.cells, strays: k.strays, clock: k.clock, sharers: map[key]uint32{}, added: make([]uint8, len(k.buckets))}
 }
 
 func tunnelNumber(n int) pfcp.Tunnel {
@@ -149,34 +153,19 @@ func TestTableAgreesWithANaiveModel(t *testing.T) {
 	})
 }
 
-func TestOnlyASharedCellMakesASilentTunnelSeemActive(t *testing.T) {
-	k := newFakeKernel(4, 1, time.Hour)
-	silent, stranger := tunnelNumber(1), tunnelNumber(2)
-	must(t, k.Add(silent))
-	if last, seen := k.LastSeen(silent); seen {
-		t.Fatalf("seen at %v with no packet anywhere", last)
-	}
-	k.now += time.Minute
-	k.begin(stranger)()
-	if last, _ := k.LastSeen(silent); last > time.Hour+stampStep {
-		t.Errorf("seen at %v, well after it was added", last)
-	}
-}
-
-func TestASilentTunnelStaysSilentOnceItHasBeenLookedAt(t *testing.T) {
+func TestOthersPacketsNeverMoveAnEntry(t *testing.T) {
 	for _, earlierPacket := range []bool{false, true} {
 		k := newFakeKernel(4, 1, time.Hour)
-		silent, stranger := tunnelNumber(1), tunnelNumber(2)
+		silent, stranger := tunnelNumber(0), tunnelNumber(1)
 		if earlierPacket {
 			k.begin(silent)()
 		}
 		k.now += time.Minute
 		must(t, k.Add(silent))
 		k.now += time.Minute
-		first, _ := k.LastSeen(silent)
 		k.begin(stranger)()
-		if last, seen := k.LastSeen(silent); last != first || seen != earlierPacket {
-			t.Errorf("another tunnel's packet moved LastSeen from %v to %v, %v", first, last, seen)
+		if last, seen := k.LastSeen(silent); last > time.Hour+stampStep || seen != earlierPacket {
+			t.Errorf("another tunnel's packet moved LastSeen to %v, %v", last, seen)
 		}
 	}
 }
@@ -262,7 +251,8 @@ func TestCountsThatOverflowLoseNoTunnelAndSweepMendsThem(t *testing.T) {
 		k.Remove(tunnel)
 	}
 	k.restart()
-	if k.Sweep(); k.buckets[0].Passed != 0 {
+	k.Sweep()
+	if k.buckets[0].Passed != 0 {
 		t.Errorf("the counts are %#x after Sweep", k.buckets[0].Passed)
 	}
 }

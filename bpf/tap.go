@@ -3,11 +3,15 @@
 package bpf
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"net/netip"
 	"sync/atomic"
 	"time"
 	"unsafe"
+
+	"github.com/cilium/ebpf"
 
 	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/pfcp"
@@ -23,7 +27,7 @@ const lossHashes = 3
 // was read, pass it to [Tap.Consume] once both are safe, and to [Tap.Seek] after a
 // restart: then each datagram takes effect exactly once.
 type Tap struct {
-	ring  ring
+	rings rings
 	state *probeTapState
 	marks []uint64
 	bell  *bell
@@ -39,6 +43,30 @@ type Tap struct {
 
 type stretch struct{ from, to uint64 }
 
+// open maps the ring, and those before it that are still pinned.
+func (t *Tap) open(ps *pins, present *ebpf.Map) (err error) {
+	for _, n := range append(ps.former(mapRing), ps.label.pin(mapRing)) {
+		r, err := openRing(cmp.Or(ps.maps[n], present), n.generation, ps.path(n))
+		if err != nil {
+			return err
+		}
+		t.rings = append(t.rings, r)
+	}
+	t.rewind()
+	t.bell, err = newBell(present.FD())
+	return err
+}
+
+func (t *Tap) close() (err error) {
+	for _, r := range t.rings {
+		err = errors.Join(err, r.mappings.close())
+	}
+	if t.bell != nil {
+		err = errors.Join(err, t.bell.close())
+	}
+	return err
+}
+
 // Next returns the next datagram, if one is ready. Its payload must not be
 // written to, and is valid until the next call of Next or Consume.
 func (t *Tap) Next() (pfcp.Datagram, bool) {
@@ -53,7 +81,7 @@ func (t *Tap) Next() (pfcp.Datagram, bool) {
 // step reads one record, which need not make a whole datagram.
 func (t *Tap) step() (d pfcp.Datagram, whole, ok bool) {
 	start := t.position
-	record, next, ok := t.ring.at(start)
+	record, next, ok := t.rings.at(start)
 	if !ok {
 		return d, false, false
 	}
@@ -105,7 +133,7 @@ func (t *Tap) noteWait(start uint64) {
 
 // Drained reports whether Next has returned all that the hooks saw before this
 // call. Next also returns false at a record that is still being written.
-func (t *Tap) Drained() bool { return t.position == t.ring.reserved() }
+func (t *Tap) Drained() bool { return t.position == t.rings.present().reserved() }
 
 // Position returns the place just after the last datagram that Next returned, or
 // later if only fragments followed it.
@@ -120,13 +148,13 @@ func (t *Tap) Consume(position uint64) {
 	}
 	t.waits = t.waits[:copy(t.waits, t.waits[done:])]
 	if len(t.waits) > 0 && t.waits[0].from < position {
-		if position-t.waits[0].from > t.ring.size/4 {
+		if t.rings.between(t.waits[0].from, position) > t.rings.present().size/4 {
 			t.waits[0].from = position
 		}
 		position = t.waits[0].from
 	}
-	if position > t.ring.freed() && position <= t.position {
-		t.ring.free(position)
+	if position <= t.position {
+		t.rings = t.rings.free(position)
 	}
 }
 
@@ -141,13 +169,13 @@ func (t *Tap) Seek(position uint64) error {
 	}
 	if t.position != position {
 		t.rewind()
-		return fmt.Errorf("the N4 ring holds positions %d to %d, and no record starts at %d", t.position, t.ring.reserved(), position)
+		return fmt.Errorf("the N4 ring holds positions %d to %d, and no record starts at %d", t.position, t.rings.present().reserved(), position)
 	}
 	return nil
 }
 
 func (t *Tap) rewind() {
-	t.position, t.latest = t.ring.freed(), 0
+	t.position, t.latest = t.rings[0].freed(), 0
 	t.fragments, t.waits, t.waiting = packet.Reassembler{}, nil, false
 }
 
@@ -155,7 +183,7 @@ func (t *Tap) rewind() {
 // passed. A Wake that comes before Wait is not lost.
 func (t *Tap) Wait(timeout time.Duration) {
 	atomic.StoreUint64(&t.state.Listening, 1)
-	if _, _, ready := t.ring.at(t.position); !ready {
+	if _, _, ready := t.rings.at(t.position); !ready {
 		if !t.Drained() {
 			// The record's writer may have looked for a listener already.
 			timeout = min(timeout, time.Millisecond)
@@ -169,10 +197,10 @@ func (t *Tap) Wait(timeout time.Duration) {
 func (t *Tap) Wake() { t.bell.ring() }
 
 // Len returns how many bytes of the ring are in use.
-func (t *Tap) Len() int { return int(t.ring.reserved() - t.ring.freed()) }
+func (t *Tap) Len() int { return int(t.rings.present().reserved() - t.rings.present().freed()) }
 
 // Cap returns the size of the ring in bytes.
-func (t *Tap) Cap() int { return int(t.ring.size) }
+func (t *Tap) Cap() int { return int(t.rings.present().size) }
 
 // LossCount returns how many datagrams the ring has had no room for.
 func (t *Tap) LossCount() uint64 { return atomic.LoadUint64(&t.state.Losses) }

@@ -80,6 +80,7 @@ func TestTapCopiesN4ToThisHostAndNothingElse(t *testing.T) {
 
 func TestSetLocalReplacesTheHostsAddresses(t *testing.T) {
 	p := openProbe(t, small)
+	forgetPeers(t, p)
 	for _, c := range []struct {
 		prefixes []string
 		local    []family
@@ -196,7 +197,8 @@ func TestAFragmentThatStaysAloneDoesNotFillTheRing(t *testing.T) {
 	receive(t, p, v4.fragmentsFromSMF(1, userData(300), 200)[0])
 	for range 200 {
 		receive(t, p, v4.fromSMF(userData(1000)))
-		if drain(p); p.Tap().Len() > p.Tap().Cap()/4 {
+		drain(p)
+		if p.Tap().Len() > p.Tap().Cap()/4 {
 			t.Fatalf("%d bytes are held", p.Tap().Len())
 		}
 	}
@@ -213,11 +215,13 @@ func TestWaitEndsAtADatagramAWakeOrItsTimeout(t *testing.T) {
 	for _, cause := range []func(){send, tap.Wake} {
 		for _, delay := range []time.Duration{0, 0, 10 * time.Millisecond, 10 * time.Millisecond} {
 			var other sync.WaitGroup
-			if other.Go(func() { time.Sleep(delay); cause() }); delay == 0 {
+			other.Go(func() { time.Sleep(delay); cause() })
+			if delay == 0 {
 				other.Wait()
 			}
 			start := Now()
-			if tap.Wait(time.Minute); Now()-start > 30*time.Second {
+			tap.Wait(time.Minute)
+			if Now()-start > 30*time.Second {
 				t.Fatal("Wait slept on")
 			}
 			other.Wait()

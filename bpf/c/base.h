@@ -27,6 +27,18 @@
 #define PORT_GTPU 2152
 #define PORT_PFCP 8805
 
+/* Where the programs are, as Vantage in options.go. The verifier drops the others' code. */
+enum vantage {
+	ON_HOST,
+	VETH_PEER,
+	MIRROR,
+};
+
+const volatile __u32 vantage;
+
+/* A port that counts as PORT_PFCP does, in network order. */
+const volatile __be16 other_n4_port = bpf_htons(PORT_PFCP);
+
 /* Linux puts at most 128 segments into one GRO or GSO packet of UDP. */
 #define MAX_SEGMENTS 256
 
@@ -38,6 +50,29 @@ struct address {
 static __always_inline bool same_address(const struct address *a, const struct address *b)
 {
 	return a->half[0] == b->half[0] && a->half[1] == b->half[1];
+}
+
+static __always_inline void map_ipv4(struct address *to, __be32 addr)
+{
+	to->half[0] = 0;
+	to->half[1] = (__u64)addr << 32 | 0xffff0000;
+}
+
+/* A fence on x86. Adding is the only atomic operation that Linux 5.15 has on arm64. */
+static __always_inline void fence(__u32 *word)
+{
+	__u32 zero = 0;
+
+	barrier_var(zero); /* or clang makes it an atomic "or" */
+	__sync_fetch_and_add(word, zero);
+}
+
+/* only returns the value of an array that has one. */
+static __always_inline void *only(void *array)
+{
+	__u32 first = 0;
+
+	return bpf_map_lookup_elem(array, &first);
 }
 
 static __always_inline __u32 min(__u32 a, __u32 b)
@@ -76,16 +111,9 @@ struct {
 	__type(value, struct cpu_state);
 } cpus SEC(".maps");
 
-static __always_inline struct cpu_state *this_cpu(void)
-{
-	__u32 only = 0;
-
-	return bpf_map_lookup_elem(&cpus, &only);
-}
-
-#define count(counter)                              \
-	do {                                        \
-		struct cpu_state *cpu = this_cpu(); \
-		if (cpu)                            \
-			cpu->counter++;             \
+#define count(counter)                               \
+	do {                                         \
+		struct cpu_state *cpu = only(&cpus); \
+		if (cpu)                             \
+			cpu->counter++;              \
 	} while (0)

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "frame.h"
 #include "headers.h"
 #include "key.h"
 
@@ -15,11 +16,6 @@ enum sight {
 
 #define LINK_UNKNOWN (-1)
 
-struct glance {
-	__u64 key;  /* the tunnel, with SIGHT_GPDU */
-	__s32 link; /* the size of the link header, or LINK_UNKNOWN */
-};
-
 /* UDP and the first 16 octets of a G-PDU, with its fields in words to test at once. */
 struct short_gpdu {
 	struct udp udp;
@@ -30,28 +26,43 @@ struct short_gpdu {
 	__be32 extension; /* with the E flag: its length, two octets, the next type */
 };
 
-#define matches(word, mask, value) (((word) & (mask)) == (value))
+struct glance {
+	__s32 link; /* the size of the link header, or LINK_UNKNOWN */
+	/* With SIGHT_GPDU: the tunnel, and the headers that gave it. */
+	__u64 key;
+	bool ipv6;
+	const struct short_gpdu *h;
+};
+
+#define masked_is(word, mask, value) (((word) & (mask)) == (value))
+
+static __always_inline bool starts_gpdu(const struct short_gpdu *h)
+{
+	return masked_is(h->flags_type, bpf_htons(GTPU_VERSION << 8 | 0xff), bpf_htons(GTPU_VERSION_1 << 8 | GTPU_GPDU));
+}
 
 /*
  * is_short_gpdu reports whether h is one G-PDU with at most one extension header
  * of four octets, and a payload. size is that of the IP payload.
  */
-static __always_inline bool is_short_gpdu(struct __sk_buff *skb, const struct short_gpdu *h, int size)
+static __always_inline bool is_short_gpdu(frame *f, const struct short_gpdu *h, int size)
 {
-	return likely(h->udp.dst == bpf_htons(PORT_GTPU)) && likely(size > (int)sizeof(*h)) && likely(!skb->gso_size) &&
-	       likely(matches(h->flags_type, bpf_htons(GTPU_VERSION << 8 | 0xff), bpf_htons(GTPU_VERSION_1 << 8 | GTPU_GPDU))) &&
-	       (likely(matches(h->extension, bpf_htonl(0xff0000ff), bpf_htonl(0x01000000))) ||
+	return likely(starts_gpdu(h)) && likely(size > (int)sizeof(*h)) && likely(!gso_size(f)) &&
+	       (likely(h->udp.dst == bpf_htons(PORT_GTPU)) ||
+		(bpf_ntohs(h->length) + (int)(sizeof(h->udp) + sizeof(struct gtpu)) == size && !is_n4(&h->udp))) &&
+	       (likely(masked_is(h->extension, bpf_htonl(0xff0000ff), bpf_htonl(0x01000000))) ||
 		!(h->flags_type & bpf_htons(GTPU_HAS_NEXT << 8)));
 }
 
-static __always_inline enum sight glance_ports(const struct udp *udp, const void *end)
+/* glance_udp settles the datagrams that can be neither a G-PDU nor N4. */
+static __always_inline enum sight glance_udp(const struct short_gpdu *h, const void *end)
 {
-	if ((void *)(udp + 1) > end || udp->dst == bpf_htons(PORT_GTPU) || is_n4(udp))
+	if ((void *)&h->length > end || h->udp.dst == bpf_htons(PORT_GTPU) || starts_gpdu(h) || is_n4(&h->udp))
 		return SIGHT_UNSURE;
 	return SIGHT_OTHER;
 }
 
-static __always_inline enum sight glance_ipv4(struct __sk_buff *skb, const struct ipv4 *ip,
+static __always_inline enum sight glance_ipv4(frame *f, const struct ipv4 *ip,
 					      const void *end, struct glance *g)
 {
 	const struct short_gpdu *h = (void *)(ip + 1);
@@ -62,13 +73,15 @@ static __always_inline enum sight glance_ipv4(struct __sk_buff *skb, const struc
 		return is_extension(ip->protocol, false) ? SIGHT_UNSURE : SIGHT_OTHER;
 	if (unlikely(ip->fragment & bpf_htons(IPV4_MORE | IPV4_OFFSET)))
 		return SIGHT_UNSURE;
-	if (unlikely((void *)(h + 1) > end) || !is_short_gpdu(skb, h, bpf_ntohs(ip->total) - (int)sizeof(*ip)))
-		return glance_ports(&h->udp, end);
+	if (unlikely((void *)(h + 1) > end) || !is_short_gpdu(f, h, bpf_ntohs(ip->total) - (int)sizeof(*ip)))
+		return glance_udp(h, end);
 	g->key = ipv4_key(ip->dst) ^ h->teid;
+	g->ipv6 = false;
+	g->h = h;
 	return SIGHT_GPDU;
 }
 
-static __always_inline enum sight glance_ipv6(struct __sk_buff *skb, const struct ipv6 *ip,
+static __always_inline enum sight glance_ipv6(frame *f, const struct ipv6 *ip,
 					      const void *end, struct glance *g)
 {
 	const struct short_gpdu *h = (void *)(ip + 1);
@@ -77,12 +90,15 @@ static __always_inline enum sight glance_ipv6(struct __sk_buff *skb, const struc
 		return SIGHT_UNSURE;
 	if (unlikely(ip->next != IPPROTO_UDP))
 		return is_extension(ip->next, true) ? SIGHT_UNSURE : SIGHT_OTHER;
-	if (unlikely((void *)(h + 1) > end) || !is_short_gpdu(skb, h, bpf_ntohs(ip->length)))
-		return glance_ports(&h->udp, end);
+	if (unlikely((void *)(h + 1) > end) || !is_short_gpdu(f, h, bpf_ntohs(ip->length)))
+		return glance_udp(h, end);
 	g->key = ipv6_key(&ip->dst) ^ h->teid;
+	g->ipv6 = true;
+	g->h = h;
 	return SIGHT_GPDU;
 }
 
+#ifndef TRACING
 /*
  * tc does not say what kind of device a packet is on. A frame is taken for
  * Ethernet if it names the packet's protocol where Ethernet would, and for bare
@@ -126,3 +142,4 @@ static __always_inline enum sight glance(struct __sk_buff *skb, struct glance *g
 	}
 	return SIGHT_UNSURE;
 }
+#endif

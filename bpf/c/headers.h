@@ -67,9 +67,14 @@ struct udp {
 	__be16 checksum;
 };
 
+static __always_inline bool is_n4_port(__be16 port)
+{
+	return port == bpf_htons(PORT_PFCP) || port == other_n4_port;
+}
+
 static __always_inline bool is_n4(const struct udp *udp)
 {
-	return udp->src == bpf_htons(PORT_PFCP) || udp->dst == bpf_htons(PORT_PFCP);
+	return is_n4_port(udp->src) || is_n4_port(udp->dst);
 }
 
 /* TS 29.281 clause 5.1. */

@@ -12,5 +12,5 @@ int idlewheel_in(struct __sk_buff *skb)
 SEC("tc")
 int idlewheel_out(struct __sk_buff *skb)
 {
-	return watch(skb, false);
+	return vantage == MIRROR ? PASS_ON : watch(skb, false);
 }

@@ -74,8 +74,7 @@ GLOBAL int mark_message(struct __sk_buff *skb, __u32 at, __u32 end)
 /* mark_loss marks the sessions of the datagram in [at, end), or all if that is empty. */
 GLOBAL int mark_loss(struct __sk_buff *skb, __u32 at, __u32 end)
 {
-	__u32 only = 0;
-	struct tap_state *state = bpf_map_lookup_elem(&tap_state, &only);
+	struct tap_state *state = only(&tap_state);
 	int size = CONCERNS_ALL;
 
 	if (!state)

@@ -36,14 +36,12 @@ struct packet {
 	bool ipv6;
 };
 
-#define load(skb, offset, to) (bpf_skb_load_bytes(skb, offset, to, sizeof(*(to))) == 0)
-
 /* skip_ethernet returns the size of an Ethernet header and its tags, if IP follows. */
-static __always_inline int skip_ethernet(struct __sk_buff *skb)
+static __always_inline int skip_ethernet(frame *f)
 {
 	for (int i = 0, at = 2 * ETH_ALEN; i <= MAX_VLAN_TAGS; i++, at += 4) {
 		__be16 type;
-		if (!load(skb, at, &type))
+		if (!load(f, at, &type))
 			break;
 		if (type == bpf_htons(ETH_P_IP) || type == bpf_htons(ETH_P_IPV6))
 			return at + sizeof(type);
@@ -54,6 +52,9 @@ static __always_inline int skip_ethernet(struct __sk_buff *skb)
 	return LINK_UNKNOWN;
 }
 
+#ifdef TRACING
+#define find_ip skip_ethernet /* XDP runs on nothing else */
+#else
 /*
  * find_ip returns the size of a link header of any kind, or of none. The kernel
  * lets a program read the network header, but not its offset: so look for it.
@@ -75,34 +76,29 @@ GLOBAL int find_ip(struct __sk_buff *skb)
 	int link = skip_ethernet(skb);
 	return link == LINK_UNKNOWN ? 0 : link;
 }
-
-static __always_inline void map_ipv4(struct address *to, __be32 addr)
-{
-	to->half[0] = 0;
-	to->half[1] = (__u64)addr << 32 | 0xffff0000;
-}
+#endif
 
 /* A length of zero stands for one above 65,535, as in a large GSO packet. */
-static __always_inline void set_end(struct __sk_buff *skb, struct packet *p, __u32 from, __u32 length)
+static __always_inline void set_end(frame *f, struct packet *p, __u32 from, __u32 length)
 {
-	p->end = length ? min(from + length, skb->len) : skb->len;
+	p->end = length ? min(from + length, frame_size(f)) : frame_size(f);
 }
 
-static __always_inline bool parse_ip(struct __sk_buff *skb, struct packet *p)
+static __always_inline bool parse_ip(frame *f, struct packet *p)
 {
 	union {
 		struct ipv4 v4;
 		struct ipv6 v6;
 	} h;
 
-	if (!load(skb, p->ip, &h.v4))
+	if (!load(f, p->ip, &h.v4))
 		return false;
 	if (h.v4.version_length >> 4 == 4) {
 		map_ipv4(&p->src, h.v4.src);
 		map_ipv4(&p->dst, h.v4.dst);
 		p->protocol = h.v4.protocol;
 		p->at = p->ip + (h.v4.version_length & 15) * 4;
-		set_end(skb, p, p->ip, bpf_ntohs(h.v4.total));
+		set_end(f, p, p->ip, bpf_ntohs(h.v4.total));
 		p->id = h.v4.id;
 		if (h.v4.fragment & bpf_htons(IPV4_OFFSET))
 			p->part = LATER_FRAGMENT;
@@ -110,23 +106,23 @@ static __always_inline bool parse_ip(struct __sk_buff *skb, struct packet *p)
 			p->part = FIRST_FRAGMENT;
 		return h.v4.version_length >= IPV4_PLAIN;
 	}
-	if (h.v6.version_class >> 4 != 6 || !load(skb, p->ip, &h.v6))
+	if (h.v6.version_class >> 4 != 6 || !load(f, p->ip, &h.v6))
 		return false;
 	p->ipv6 = true;
 	p->src = h.v6.src;
 	p->dst = h.v6.dst;
 	p->protocol = h.v6.next;
 	p->at = p->ip + sizeof(h.v6);
-	set_end(skb, p, p->at, bpf_ntohs(h.v6.length));
+	set_end(f, p, p->at, bpf_ntohs(h.v6.length));
 	return true;
 }
 
 /* skip_extension moves past one extension header, if that is there. */
-GLOBAL int skip_extension(struct __sk_buff *skb, struct packet *p)
+GLOBAL int skip_extension(frame *f, struct packet *p)
 {
 	struct extension h;
 
-	if (!p || p->at + sizeof(h) > p->end || !load(skb, p->at, &h))
+	if (!p || p->at + sizeof(h) > p->end || !load(f, p->at, &h))
 		return false;
 
 	__u32 size = (h.length + 1) * 8;
@@ -146,7 +142,7 @@ GLOBAL int skip_extension(struct __sk_buff *skb, struct packet *p)
 		/* On its way, the packet is addressed to a hop. Its destination is here. */
 		if (h.segments_left && size >= sizeof(h) + sizeof(p->dst) &&
 		    (h.routing_type == ROUTING_MOBILE || h.routing_type == ROUTING_SEGMENTS) &&
-		    !load(skb, p->at + sizeof(h), &p->dst))
+		    !load(f, p->at + sizeof(h), &p->dst))
 			return false;
 		break;
 	}
@@ -156,14 +152,14 @@ GLOBAL int skip_extension(struct __sk_buff *skb, struct packet *p)
 }
 
 /* parse fills a zeroed packet. link is the size of the link header, or LINK_UNKNOWN. */
-GLOBAL int parse(struct __sk_buff *skb, struct packet *p, int link)
+GLOBAL int parse(frame *f, struct packet *p, int link)
 {
 	if (link == LINK_UNKNOWN)
-		link = find_ip(skb);
+		link = find_ip(f);
 	if (!p || link == LINK_UNKNOWN)
 		return PARSED_OTHER;
 	p->ip = link;
-	if (!parse_ip(skb, p))
+	if (!parse_ip(f, p))
 		return PARSED_OTHER;
 
 #pragma nounroll
@@ -172,13 +168,13 @@ GLOBAL int parse(struct __sk_buff *skb, struct packet *p, int link)
 			return PARSED_OTHER;
 		if (p->part == LATER_FRAGMENT)
 			break;
-		if (i == MAX_EXTENSIONS || !skip_extension(skb, p))
+		if (i == MAX_EXTENSIONS || !skip_extension(f, p))
 			return PARSED_CUT;
 	}
 	if (p->part == LATER_FRAGMENT)
 		return PARSED_UDP;
 
-	if (p->at + sizeof(p->udp) > p->end || !load(skb, p->at, &p->udp))
+	if (p->at + sizeof(p->udp) > p->end || !load(f, p->at, &p->udp))
 		return PARSED_CUT;
 	p->at += sizeof(p->udp);
 	p->length = p->end - p->at;
@@ -188,7 +184,7 @@ GLOBAL int parse(struct __sk_buff *skb, struct packet *p, int link)
 }
 
 /* segment_size returns the size of each datagram but the last in a UDP payload. */
-static __always_inline __u32 segment_size(struct __sk_buff *skb, const struct packet *p)
+static __always_inline __u32 segment_size(frame *f, const struct packet *p)
 {
-	return skb->gso_size ?: p->length;
+	return gso_size(f) ?: p->length;
 }

@@ -26,16 +26,31 @@ struct record {
 /* No map names the type, and bpf2go needs it in the BTF. */
 const struct record *record_type __attribute__((unused));
 
+/*
+ * The ring is held in a map, so that all hooks change to one of another size at
+ * the same moment, and no response can get ahead of its request.
+ */
 struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 1 << 16);
-} ring SEC(".maps");
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_RINGBUF);
+		__uint(max_entries, 1 << 16);
+	});
+} ring_holder SEC(".maps");
+
+static __always_inline bool fits_in_half(__u32 size)
+{
+	void *ring = only(&ring_holder);
+
+	return ring && bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA) + size <= bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) / 2;
+}
 
 /* Waking costs an interrupt, so only the first record after Go fell asleep does. */
 static __always_inline __u64 wakeup_flag(void)
 {
-	__u32 only = 0;
-	struct tap_state *state = bpf_map_lookup_elem(&tap_state, &only);
+	struct tap_state *state = only(&tap_state);
 
 	if (!state || !ONCE(state->listening))
 		return BPF_RB_NO_WAKEUP;
@@ -46,7 +61,9 @@ static __always_inline __u64 wakeup_flag(void)
 /* emit copies size octets of the frame into the ring, and reports whether it could. */
 GLOBAL int emit(struct __sk_buff *skb, const struct packet *p, __u32 at, __u64 size, enum origin origin)
 {
-	if (!p || size == 0 || size > MAX_RECORD_BODY)
+	void *ring = only(&ring_holder);
+
+	if (!ring || !p || size == 0 || size > MAX_RECORD_BODY)
 		return false;
 
 	/*
@@ -59,7 +76,7 @@ GLOBAL int emit(struct __sk_buff *skb, const struct packet *p, __u32 at, __u64 s
 		room += (room / 8 + 7) & ~7;
 		barrier_var(room);
 	}
-	struct record *r = bpf_ringbuf_reserve(&ring, sizeof(*r) + room, 0);
+	struct record *r = bpf_ringbuf_reserve(ring, sizeof(*r) + room, 0);
 	if (!r)
 		return false;
 

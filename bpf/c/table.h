@@ -5,17 +5,12 @@
 
 #define SLOTS 5
 #define MAX_PROBES 64
-#define CELLS_PER_LINE 16
 
 /* One cache line. */
 struct bucket {
 	__u64 keys[SLOTS];
 	__u32 stamps[SLOTS];
 	__u32 passed; /* eight 4-bit counts of the entries that found it full */
-};
-
-struct cell_line {
-	__u32 stamps[CELLS_PER_LINE];
 };
 
 struct {
@@ -26,59 +21,45 @@ struct {
 	__type(value, struct bucket);
 } buckets SEC(".maps");
 
-/* The stamps of tunnels that have no entry, shared by hash. */
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct cell_line);
-} cells SEC(".maps");
-
-/* The loader sets these, and sizes the maps to match. */
+/* The loader sets this, and sizes the map to match. */
 const volatile __u32 bucket_count;
-const volatile __u32 cell_count;
 
 /*
- * stamp_now reads the clock once for each tick of the kernel: bpf_jiffies64 is a
- * plain load. Its stamps are odd, which tells them from those that Go writes.
+ * read_clock reads the clock once for each tick of the kernel, and reports whether
+ * it did. Its stamps are odd, which tells them from the other values that Go writes.
  */
-static __always_inline __u32 stamp_now(struct cpu_state *cpu)
+static __always_inline bool read_clock(struct cpu_state *cpu)
 {
-	__u64 jiffies = bpf_jiffies64();
+	__u64 jiffies = bpf_jiffies64(); /* a plain load */
 
-	if (unlikely(cpu->jiffies != jiffies)) {
-		cpu->stamp = bpf_ktime_get_ns() >> 22 | 1;
-		ONCE(cpu->jiffies) = jiffies;
-	}
-	return cpu->stamp;
-}
-
-/*
- * A stamp that is now, or a few steps ahead as another CPU's may be, is not
- * written again. So CPUs can share a busy tunnel's cache line.
- */
-static __always_inline bool is_current(__u32 stamp, __u32 now)
-{
-	return !((stamp - now) & ~14);
-}
-
-/*
- * stamp_slot reports whether a slot holds key. The key is read again at the end:
- * if Go removed the entry meanwhile, the stamp belongs in the cell.
- */
-static __always_inline bool stamp_slot(struct bucket *b, __u64 slot, __u64 key, __u32 now)
-{
-	if (unlikely(ONCE(b->keys[slot]) != key))
+	if (likely(cpu->jiffies == jiffies))
 		return false;
-	if (!is_current(ONCE(b->stamps[slot]), now)) {
-		ONCE(b->stamps[slot]) = now;
-		/* A fence on x86, and the only atomic operation that Linux 5.15 has on arm64. */
-		__u32 zero = 0;
-		barrier_var(zero); /* or clang makes it an atomic "or" */
-		__sync_fetch_and_add(&b->stamps[slot], zero);
-	}
-	return ONCE(b->keys[slot]) == key;
+	cpu->stamp = bpf_ktime_get_ns() >> 22 | 1;
+	ONCE(cpu->jiffies) = jiffies;
+	return true;
+}
+
+/*
+ * touch writes a stamp, and reports whether it had to. One that is now, or a few
+ * steps ahead as another CPU's may be, is left. So CPUs can share a busy cache line.
+ */
+static __always_inline bool touch(__u32 *stamp, __u32 now)
+{
+	if (!((ONCE(*stamp) - now) & ~14))
+		return false;
+	ONCE(*stamp) = now;
+	return true;
+}
+
+/*
+ * touch_if stamps an entry, and reports whether it still has its key afterwards.
+ * Whoever removes an entry clears the key first, and reads the stamp last.
+ */
+static __always_inline bool touch_if(__u32 *stamp, __u32 now, const __u64 *stored, __u64 key)
+{
+	if (touch(stamp, now))
+		fence(stamp);
+	return ONCE(*stored) == key;
 }
 
 /*
@@ -97,9 +78,25 @@ static __always_inline __u64 likely_slot(const struct bucket *b, __u64 key)
 	return slot;
 }
 
-/* stamp_anywhere follows a key past full buckets, and falls back on its cell. */
-GLOBAL int stamp_anywhere(__u64 key, __u32 now)
+/* Zero marks a free slot. */
+static __always_inline __u64 nonzero(__u64 key)
 {
+	return likely(key) ? key : 1;
+}
+
+enum stamped {
+	STAMPED,
+	STAMPED_FIRST, /* the entry had no packet before, or this CPU none in this tick */
+	NO_ENTRY,
+};
+
+/* stamp_anywhere follows a key past full buckets. */
+GLOBAL int stamp_anywhere(__u64 key)
+{
+	struct cpu_state *cpu = only(&cpus);
+	if (!cpu)
+		return STAMPED;
+	const bool sampled = read_clock(cpu);
 	const __u64 hash = mix(key);
 	__u64 probe = hash;
 
@@ -111,37 +108,34 @@ GLOBAL int stamp_anywhere(__u64 key, __u32 now)
 			break;
 #pragma unroll
 		for (int slot = 0; slot < SLOTS; slot++) {
-			if (stamp_slot(b, slot, key, now))
-				return 0;
+			if (ONCE(b->keys[slot]) != key)
+				continue;
+			const bool first = sampled || !(ONCE(b->stamps[slot]) & 1);
+			if (!touch_if(&b->stamps[slot], cpu->stamp, &b->keys[slot], key))
+				return NO_ENTRY;
+			return first ? STAMPED_FIRST : STAMPED;
 		}
 		if (!(ONCE(b->passed) >> (hash >> 8 & 7) * 4 & 15))
 			break;
 	}
-
-	__u32 cell = scale(hash, cell_count), index = cell / CELLS_PER_LINE;
-	struct cell_line *line = bpf_map_lookup_elem(&cells, &index);
-	if (line && !is_current(ONCE(line->stamps[cell % CELLS_PER_LINE]), now))
-		ONCE(line->stamps[cell % CELLS_PER_LINE]) = now;
-	count(unknown);
-	return 0;
+	return NO_ENTRY;
 }
 
-/* stamp records a G-PDU on the tunnel with the given key. */
-static __always_inline void stamp(__u64 key)
+/* stamp counts a G-PDU, and writes the time into its tunnel's entry. */
+static __always_inline enum stamped stamp(__u64 key)
 {
-	if (unlikely(!key))
-		key = 1; /* zero marks a free slot */
-
+	key = nonzero(key);
 	__u32 index = scale(mix(key) >> 32, bucket_count);
 	struct bucket *b = bpf_map_lookup_elem(&buckets, &index);
-	struct cpu_state *cpu = this_cpu();
+	struct cpu_state *cpu = only(&cpus);
 	if (unlikely(!b || !cpu))
-		return;
+		return STAMPED;
 
 	__u64 slot = likely_slot(b, key);
-	__u32 now = stamp_now(cpu);
 	cpu->gpdus++;
 	barrier_var(slot);
-	if (unlikely(slot >= SLOTS || !stamp_slot(b, slot, key, now)))
-		stamp_anywhere(key, now);
+	if (likely(cpu->jiffies == bpf_jiffies64()) && likely(slot < SLOTS) && likely(ONCE(b->keys[slot]) == key) &&
+	    likely(ONCE(b->stamps[slot]) & 1) && likely(touch_if(&b->stamps[slot], cpu->stamp, &b->keys[slot], key)))
+		return STAMPED;
+	return stamp_anywhere(key);
 }

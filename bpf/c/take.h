@@ -1,4 +1,4 @@
-/* Which datagrams answer idlewheel's own requests, and so are not the UPF's. */
+/* Which datagrams are idlewheel's own requests, or answer them, and so are not the UPF's. */
 #pragma once
 
 #include "pfcp.h"
@@ -20,7 +20,24 @@ struct {
 	__type(value, struct expectation);
 } expected SEC(".maps");
 
-/* expected_size returns the size of the message at an offset, or 0 if it is not ours. */
+static __always_inline bool is_awaited(__u32 seq, const struct address *upf, const struct address *smf)
+{
+	__u32 index = seq % EXPECTATIONS;
+	const struct expectation *e = bpf_map_lookup_elem(&expected, &index);
+
+	return e && ONCE(e->until) > bpf_ktime_get_ns() && e->seq == seq && same_address(&e->upf, upf) && same_address(&e->smf, smf);
+}
+
+/* is_own_request needs no mark, which would not cross a veth, and may change the route. */
+GLOBAL int is_own_request(struct __sk_buff *skb, const struct packet *p)
+{
+	struct message m;
+
+	return p && p->part == WHOLE && read_message(skb, p->at, p->end, &m) &&
+	       m.type == (m.has_seid ? SESSION_REPORT_REQUEST : NODE_REPORT_REQUEST) && is_awaited(m.seq, &p->src, &p->dst);
+}
+
+/* expected_size returns the size of the response at an offset, or 0 if it is not ours. */
 GLOBAL int expected_size(struct __sk_buff *skb, const struct packet *p, __u32 at)
 {
 	struct message m;
@@ -29,14 +46,7 @@ GLOBAL int expected_size(struct __sk_buff *skb, const struct packet *p, __u32 at
 		return 0;
 	if (m.type != (m.has_seid ? SESSION_REPORT_RESPONSE : NODE_REPORT_RESPONSE))
 		return 0;
-
-	__u32 index = m.seq % EXPECTATIONS;
-	const struct expectation *e = bpf_map_lookup_elem(&expected, &index);
-	if (!e || ONCE(e->until) <= bpf_ktime_get_ns())
-		return 0;
-	if (e->seq != m.seq || !same_address(&e->upf, &p->dst) || !same_address(&e->smf, &p->src))
-		return 0;
-	return m.size;
+	return is_awaited(m.seq, &p->dst, &p->src) ? m.size : 0;
 }
 
 /*

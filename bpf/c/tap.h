@@ -1,7 +1,8 @@
-/* The N4 tap: which datagrams are this host's own, and what becomes of them. */
+/* The N4 tap: which datagrams are the UPF's own, and what becomes of them. */
 #pragma once
 
-#include "ring.h"
+#include "evidence.h"
+#include "record.h"
 #include "take.h"
 
 #define LOOPBACK_INDEX 1 /* in every network namespace */
@@ -11,41 +12,7 @@
 /* The skb mark of idlewheel's own requests. */
 const volatile __u32 own_mark;
 
-/* bits counts the version too. */
-struct prefix {
-	__u32 bits;
-	__u32 version;
-	struct address address;
-};
-
-/* The host's addresses. */
-struct {
-	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 65536);
-	__type(key, struct prefix);
-	__type(value, __u8);
-} local SEC(".maps");
-
-struct path {
-	struct address src, dst;
-};
-
-#define NO_DATAGRAM (-1ULL)
-
-/*
- * A later fragment shows no ports, and may overtake the first. So it is tapped
- * if its two addresses have spoken N4 before. The value is the last fragmented
- * datagram between them that was something else.
- */
-struct {
-	__uint(type, BPF_MAP_TYPE_LRU_HASH);
-	__uint(max_entries, 4096);
-	__type(key, struct path);
-	__type(value, __u64);
-} n4_paths SEC(".maps");
-
-/* The paths on which this host has itself sent N4. */
+/* The paths on which the UPF has itself sent N4. */
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 4096);
@@ -53,99 +20,50 @@ struct {
 	__type(value, bool);
 } peers SEC(".maps");
 
-static __always_inline bool is_local(const struct packet *p, const struct address *address)
-{
-	struct prefix key = {
-		.bits = 8 * (sizeof(key.version) + sizeof(key.address)),
-		.version = p->ipv6 ? 6 : 4,
-		.address = *address,
-	};
+/* What a veth's far end, or a mirror, has seen of a path from the UPF. */
+struct wire {
+	__u64 ifindex; /* that the peer's datagrams take; zero on a mirror */
+	__u64 written; /* when a socket last sent on the path, or zero */
+};
 
-	return bpf_map_lookup_elem(&local, &key);
-}
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 4096);
+	__type(key, struct path);
+	__type(value, struct wire);
+} wires SEC(".maps");
 
-/* may_be_n4 goes by the ports, and for a later fragment by what came before. */
-GLOBAL int may_be_n4(const struct packet *p)
-{
-	if (!p)
-		return false;
-	if (p->part != LATER_FRAGMENT && is_n4(&p->udp) && p->udp.dst != bpf_htons(PORT_GTPU))
-		return true;
-	if (p->part == WHOLE)
-		return false;
-
-	struct path path = { p->src, p->dst };
-	__u64 *other = bpf_map_lookup_elem(&n4_paths, &path);
-	if (!other)
-		return false;
-	if (p->part == LATER_FRAGMENT)
-		return *other != p->id;
-	*other = p->id;
-	return false;
-}
-
-static __always_inline void remember_path(const struct packet *p)
-{
-	struct path path = { p->src, p->dst };
-	__u64 none = NO_DATAGRAM, *other = bpf_map_lookup_elem(&n4_paths, &path);
-
-	if (!other)
-		bpf_map_update_elem(&n4_paths, &path, &none, BPF_NOEXIST);
-	else if (*other != none)
-		*other = none;
-}
-
-/* A lost response to our own request costs only a retransmission. */
-GLOBAL int record_datagram(struct __sk_buff *skb, const struct packet *p, __u32 at, __u32 size, enum origin origin)
-{
-	if (!emit(skb, p, at, size, origin) && origin != TAKEN)
-		mark_loss(skb, at, at + size);
-	return 0;
-}
-
-/* record_packet puts a fragment, or each datagram of a packet, into the ring. */
-GLOBAL int record_packet(struct __sk_buff *skb, const struct packet *p, enum origin origin)
-{
-	if (!p)
-		return 0;
-	if (p->part != LATER_FRAGMENT)
-		remember_path(p);
-	if (p->part != WHOLE) {
-		if (!emit(skb, p, p->ip, p->end - p->ip, origin))
-			mark_loss(skb, p->at, p->part == FIRST_FRAGMENT ? p->end : p->at);
-		return 0;
-	}
-
-	const __u32 size = segment_size(skb, p);
-#pragma nounroll
-	for (__u32 i = 0, at = p->at; at < p->end; i++, at += size) {
-		if (i == MAX_SEGMENTS)
-			return mark_loss(skb, at, at);
-		record_datagram(skb, p, at, min(size, p->end - at), origin);
-	}
-	return 0;
-}
+/* A UPF whose socket has been silent this long may have been replaced by one with none. */
+#define SOCKET_MEMORY_NS 10000000000ULL
 
 /*
- * A packet that came in on a device is forwarded, whatever its source says. One
- * from a raw or packet socket may be a subscriber's, relayed by the UPF.
+ * udp_socket returns the UDP socket that wrote a packet, if one did. A packet from
+ * a raw or packet socket may be a subscriber's, relayed by the UPF.
  */
-static __always_inline bool from_udp_socket(struct __sk_buff *skb)
+static __always_inline struct bpf_sock *udp_socket(struct __sk_buff *skb)
 {
 	struct bpf_sock *sk = skb->sk;
 
 	if (!sk || !(sk = bpf_sk_fullsock(sk)))
-		return false;
-	return sk->type == SOCK_DGRAM && sk->protocol == IPPROTO_UDP && sk->family != AF_PACKET;
+		return NULL;
+	return sk->type == SOCK_DGRAM && sk->protocol == IPPROTO_UDP && sk->family != AF_PACKET ? sk : NULL;
 }
 
-static __always_inline void remember_peer(const struct packet *p)
+static __always_inline void record_sent(struct __sk_buff *skb, const struct packet *p)
 {
 	struct path path = { p->src, p->dst };
 	bool known = true;
 
 	if (!bpf_map_lookup_elem(&peers, &path))
 		bpf_map_update_elem(&peers, &path, &known, BPF_NOEXIST);
+	record_packet(skb, p, SENT);
+}
+
+static __always_inline bool is_from_peer(const struct packet *p)
+{
+	struct path back = { p->dst, p->src };
+
+	return bpf_map_lookup_elem(&peers, &back);
 }
 
 /*
@@ -154,50 +72,127 @@ static __always_inline void remember_peer(const struct packet *p)
  * half. That needs no loss mark: a request that matters gets a response, which
  * then has no request, and makes its sender a peer.
  */
-static __always_inline bool is_welcome(const struct packet *p)
+static __always_inline bool is_welcome_stranger(const struct packet *p)
 {
-	struct path back = { p->dst, p->src };
-
-	if (bpf_map_lookup_elem(&peers, &back))
-		return true;
-	if (p->part != LATER_FRAGMENT && p->udp.dst != bpf_htons(PORT_PFCP))
-		return false;
-	return bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) + p->end <= bpf_ringbuf_query(&ring, BPF_RB_RING_SIZE) / 2;
+	return (p->part == LATER_FRAGMENT || is_n4_port(p->udp.dst)) && fits_in_half(p->end);
 }
 
 /*
+ * tap_egress is for what leaves the UPF's own host. A packet that came in on a
+ * device is forwarded, whatever its source says. One that a socket wrote is the
+ * host's, whatever NAT has made of its source.
+ *
  * On loopback a datagram passes both hooks. Egress records it, since only there
  * is its socket known, unless it is one that ingress is about to take.
  */
 static __always_inline void tap_egress(struct __sk_buff *skb, const struct packet *p)
 {
-	if (skb->ingress_ifindex || skb->mark == own_mark || !is_local(p, &p->src))
-		return;
-
 	const bool loopback = skb->ifindex == LOOPBACK_INDEX;
-	if (loopback && is_expected(skb, p))
+
+	if (skb->ingress_ifindex || skb->mark == own_mark || (loopback && is_expected(skb, p)))
 		return;
-	if (from_udp_socket(skb)) {
-		remember_peer(p);
-		record_packet(skb, p, SENT);
-	} else if (loopback) {
+	if (udp_socket(skb))
+		record_sent(skb, p);
+	else if (loopback && is_local(&p->src, p->ipv6) && !is_own_request(skb, p))
 		record_packet(skb, p, RECEIVED);
-	}
 }
 
-/* tap_ingress reports whether the packet is to be kept from the UPF. */
-static __always_inline bool tap_ingress(struct __sk_buff *skb, const struct packet *p)
+static __always_inline __u32 wire_index(const struct __sk_buff *skb)
 {
-	if (!is_local(p, &p->dst))
+	return vantage == MIRROR ? 0 : skb->ifindex;
+}
+
+/* A packet keeps its socket across a veth, and XDP may leave it a gNB's on the same machine. */
+static __always_inline bool has_n4_socket(struct __sk_buff *skb, const struct packet *p)
+{
+	const struct bpf_sock *sk = vantage == VETH_PEER ? udp_socket(skb) : NULL;
+
+	return sk && sk->src_port != PORT_GTPU && (p->part == LATER_FRAGMENT || sk->src_port == bpf_ntohs(p->udp.src));
+}
+
+/*
+ * tap_outward is for what has left the UPF, seen from outside. A subscriber can
+ * write the UPF's address into a packet. So a datagram with no socket counts only
+ * on the wire that its peer uses, and not where the UPF is known to use a socket.
+ */
+static __always_inline void tap_outward(struct __sk_buff *skb, const struct packet *p)
+{
+	struct path path = { p->src, p->dst };
+
+	if (has_n4_socket(skb, p)) {
+		struct wire wire = { skb->ifindex, bpf_ktime_get_ns() };
+		bpf_map_update_elem(&wires, &path, &wire, BPF_ANY);
+	} else {
+		const struct wire *wire = bpf_map_lookup_elem(&wires, &path);
+		if (!wire || wire->ifindex != wire_index(skb) || wire->written || is_own_request(skb, p))
+			return;
+	}
+	record_sent(skb, p);
+}
+
+static __always_inline void remember_wire(struct __sk_buff *skb, const struct packet *p)
+{
+	struct path back = { p->dst, p->src };
+	const struct wire *known = bpf_map_lookup_elem(&wires, &back);
+	struct wire wire = { wire_index(skb), 0 };
+
+	if (!known || known->ifindex != wire.ifindex || (known->written && known->written + SOCKET_MEMORY_NS < bpf_ktime_get_ns()))
+		bpf_map_update_elem(&wires, &back, &wire, BPF_ANY);
+}
+
+/* tap_inward is for what is on its way to the UPF, and reports whether to keep it from there. */
+static __always_inline bool tap_inward(struct __sk_buff *skb, const struct packet *p)
+{
+	const bool peer = is_from_peer(p);
+
+	/* NAT on the host may be about to make a peer's datagram local. */
+	if (!(vantage == ON_HOST && peer) && !is_local(&p->dst, p->ipv6))
 		return false;
-	if (is_expected(skb, p)) {
+	if (vantage != MIRROR && is_expected(skb, p)) {
 		record_packet(skb, p, TAKEN);
 		count(taken);
 		return true;
 	}
-	if (skb->ifindex == LOOPBACK_INDEX && is_local(p, &p->src))
+	if (vantage == ON_HOST && skb->ifindex == LOOPBACK_INDEX && is_local(&p->src, p->ipv6))
 		return false;
-	if (is_welcome(p))
-		record_packet(skb, p, RECEIVED);
+	if (!peer && !is_welcome_stranger(p))
+		return false;
+	if (vantage != ON_HOST)
+		remember_wire(skb, p);
+	record_packet(skb, p, RECEIVED);
+	return false;
+}
+
+/* tap_copy counts a mirror's N4. A switch may cut its copies short, which is a loss. */
+static __always_inline void tap_copy(struct __sk_buff *skb, const struct packet *p)
+{
+	const bool from_upf = is_local(&p->src, p->ipv6);
+	struct copies *c = only(&copies);
+
+	if (!c || (!from_upf && !is_local(&p->dst, p->ipv6)))
+		return;
+	if (p->part == WHOLE && bpf_ntohs(p->udp.length) > sizeof(p->udp) + p->length) {
+		c->truncated++;
+		mark_loss(skb, p->at, p->end);
+	} else if (from_upf) {
+		c->n4_from_upf++;
+		tap_outward(skb, p);
+	} else {
+		c->n4_to_upf++;
+		tap_inward(skb, p);
+	}
+}
+
+/* tap reports whether a packet that may be N4 is to be kept from the UPF. */
+static __always_inline bool tap(struct __sk_buff *skb, const struct packet *p, bool inward)
+{
+	if (vantage == MIRROR)
+		tap_copy(skb, p);
+	else if (inward)
+		return tap_inward(skb, p);
+	else if (vantage == ON_HOST)
+		tap_egress(skb, p);
+	else if (is_local(&p->src, p->ipv6))
+		tap_outward(skb, p);
 	return false;
 }

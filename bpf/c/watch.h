@@ -9,25 +9,32 @@
 #define PASS_ON TC_ACT_UNSPEC
 #define TAKE TC_ACT_SHOT
 
+static __always_inline bool is_inward(bool ingress)
+{
+	return vantage == VETH_PEER ? !ingress : ingress;
+}
+
+static __always_inline enum heading heading_of(struct __sk_buff *skb, bool ingress)
+{
+	if (vantage == MIRROR)
+		return EITHER_WAY;
+	if (is_inward(ingress))
+		return INWARD;
+	if (vantage == VETH_PEER)
+		return OUTWARD;
+	if (skb->ingress_ifindex)
+		return FORWARDED; /* a tunnel device clears this as it wraps a packet */
+	return udp_socket(skb) ? WRITTEN : OUTWARD;
+}
+
 /* inspect handles the packets that a glance does not settle. */
 GLOBAL int inspect(struct __sk_buff *skb, int link, int ingress)
 {
 	struct packet p = {};
 
-	int parsed = parse(skb, &p, link);
-	if (parsed == PARSED_CUT)
-		count(unparsed);
-	if (parsed != PARSED_UDP)
+	if (!parse_and_stamp(skb, &p, link, heading_of(skb, ingress)) || !may_be_n4(&p))
 		return PASS_ON;
-
-	if (p.udp.dst == bpf_htons(PORT_GTPU))
-		stamp_segments(skb, &p);
-	if (!may_be_n4(&p))
-		return PASS_ON;
-	if (ingress)
-		return tap_ingress(skb, &p) ? TAKE : PASS_ON;
-	tap_egress(skb, &p);
-	return PASS_ON;
+	return tap(skb, &p, is_inward(ingress)) ? TAKE : PASS_ON;
 }
 
 static __always_inline int watch(struct __sk_buff *skb, bool ingress)
@@ -35,9 +42,12 @@ static __always_inline int watch(struct __sk_buff *skb, bool ingress)
 	struct glance g;
 
 	switch (glance(skb, &g)) {
-	case SIGHT_GPDU:
-		stamp(g.key);
+	case SIGHT_GPDU: {
+		const enum stamped stamped = stamp(g.key);
+		if (unlikely(is_news(stamped)))
+			note_glance(&g, stamped, heading_of(skb, ingress));
 		return PASS_ON;
+	}
 	case SIGHT_UNSURE:
 		return inspect(skb, g.link, ingress);
 	default:
