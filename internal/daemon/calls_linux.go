@@ -7,49 +7,64 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/bpf"
-	"github.com/idlewheel/idlewheel/internal/session"
 )
 
 var errStopped = errors.New("the daemon is stopping")
 
+// need is what must hold before the loop does a call.
+type need uint8
+
+const (
+	anyTime need = iota
+	// drained means that all N4 up to the call has been followed, and that the
+	// core has room for changes.
+	drained
+	// checked means drained, and that the host has been checked since the call.
+	checked
+)
+
 // call is work that another goroutine has the loop do.
 type call struct {
-	do func(now time.Duration)
-	// after is set if the loop must first have seen all of N4 up to that time.
-	after time.Duration
+	do    func(now time.Duration)
+	need  need
+	asked time.Duration
 	done  chan struct{}
 }
 
 func (l *loop) serve() {
-	for range min(len(l.calls), 16) {
+	for range min(len(l.calls), 64) {
 		l.accept(<-l.calls)
 	}
 }
 
 func (l *loop) accept(c *call) {
-	if c.after != 0 {
-		l.waiting = append(l.waiting, c)
+	if c.need == anyTime {
+		c.do(bpf.Now())
+		close(c.done)
 		return
 	}
-	c.do(bpf.Now())
-	close(c.done)
+	l.waiting = append(l.waiting, c)
 }
 
-func (l *loop) serveWaiting(horizon time.Duration) {
+// serveWaiting does the calls whose needs are met. It reports whether any waits for a check.
+func (l *loop) serveWaiting(horizon, hostChecked time.Duration) (wantsCheck bool) {
 	l.waiting = slices.DeleteFunc(l.waiting, func(c *call) bool {
-		if c.after > horizon {
+		unchecked := c.need == checked && c.asked > hostChecked
+		wantsCheck = wantsCheck || unchecked
+		if unchecked || c.asked > horizon || l.core.Congested() {
 			return false
 		}
 		c.do(horizon)
 		close(c.done)
 		return true
 	})
+	return wantsCheck
 }
 
 // ask has the loop compute a value. If ctx ends first, the loop may still do so.
-func ask[T any](ctx context.Context, l *loop, after time.Duration, compute func(now time.Duration) T) (result T, err error) {
+func ask[T any](ctx context.Context, l *loop, need need, compute func(now time.Duration) T) (result T, err error) {
 	var value T
-	c := &call{do: func(now time.Duration) { value = compute(now) }, after: after, done: make(chan struct{})}
+	c := &call{do: func(now time.Duration) { value = compute(now) }, need: need, asked: bpf.Now(), done: make(chan struct{})}
 	for send := l.calls; ; send = nil {
 		select {
 		case send <- c:
@@ -64,9 +79,13 @@ func ask[T any](ctx context.Context, l *loop, after time.Duration, compute func(
 	}
 }
 
-// tell has the loop do something.
+// tell has the loop do something at its next turn.
 func (l *loop) tell(ctx context.Context, do func(now time.Duration)) error {
-	_, err := ask(ctx, l, 0, func(now time.Duration) struct{} {
+	return l.tellWhen(ctx, anyTime, do)
+}
+
+func (l *loop) tellWhen(ctx context.Context, need need, do func(now time.Duration)) error {
+	_, err := ask(ctx, l, need, func(now time.Duration) struct{} {
 		do(now)
 		return struct{}{}
 	})
@@ -74,51 +93,12 @@ func (l *loop) tell(ctx context.Context, do func(now time.Duration)) error {
 }
 
 // tellInParts keeps a long list from holding up the loop's other work.
-func tellInParts[T any](ctx context.Context, l *loop, list []T, do func(time.Duration, ...T)) error {
+func tellInParts[T any](ctx context.Context, l *loop, need need, list []T, do func(time.Duration, ...T)) error {
 	for part := range slices.Chunk(list, 1024) {
 		part = slices.Clone(part)
-		if err := l.tell(ctx, func(now time.Duration) { do(now, part...) }); err != nil {
+		if err := l.tellWhen(ctx, need, func(now time.Duration) { do(now, part...) }); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-var _ session.Service = (*loop)(nil)
-
-func (l *loop) Epoch() session.Epoch { return l.epoch }
-
-func (l *loop) Sessions(ctx context.Context, q session.Query) (session.Page, error) {
-	return ask(ctx, l, 0, func(now time.Duration) session.Page { return l.core.Sessions(now, q) })
-}
-
-func (l *loop) Barrier(ctx context.Context) (uint64, error) {
-	return ask(ctx, l, bpf.Now(), func(time.Duration) uint64 { return l.core.LastChange() })
-}
-
-func (l *loop) Stats(ctx context.Context) (session.Stats, error) {
-	return ask(ctx, l, 0, func(time.Duration) session.Stats {
-		stats := l.core.Stats()
-		stats.Tables = append(stats.Tables,
-			session.TableUse{Name: "tunnels", Used: l.tunnels.Len(), Capacity: l.tunnels.Cap()},
-			session.TableUse{Name: "ring", Used: l.tap.Len(), Capacity: l.tap.Cap()})
-		return stats
-	})
-}
-
-func (l *loop) SetTimers(ctx context.Context, values ...session.TimerValue) error {
-	return tellInParts(ctx, l, values, l.core.SetTimers)
-}
-
-func (l *loop) StillIdle(ctx context.Context, ref session.Ref) (bool, error) {
-	return ask(ctx, l, bpf.Now(), func(now time.Duration) bool { return l.core.StillIdle(now, ref) })
-}
-
-func (l *loop) ReportDue(ctx context.Context, refs ...session.Ref) error {
-	return tellInParts(ctx, l, refs, l.core.ReportDue)
-}
-
-func (l *loop) ReportNode(ctx context.Context, report session.SliceReport) error {
-	refusal, err := ask(ctx, l, 0, func(time.Duration) error { return l.core.ReportNode(report) })
-	return errors.Join(err, refusal)
 }

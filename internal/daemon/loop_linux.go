@@ -101,40 +101,46 @@ func (l *loop) pause() {
 
 // step follows N4, and then runs the timers if it has a true picture to run them on.
 func (l *loop) step() time.Duration {
-	view, checked := l.watcher.View()
+	view, hostChecked := l.watcher.View()
 	l.core.SetHost(view)
-	l.core.SetChecked(checked)
-	horizon, drained := l.follow()
+	l.core.SetChecked(hostChecked)
+	horizon, tapDrained := l.follow()
 	now := bpf.Now()
 	switch {
 	case l.core.Congested():
 		return longestSleep
 	case now-horizon > maxLag:
 		return 0
-	case now-checked > maxViewAge:
+	case now-hostChecked > maxViewAge:
 		return session.Tick
 	}
-	l.serveWaiting(horizon)
-	more := l.core.Advance(horizon)
-	if l.core.WantsCheck() {
+	callWantsCheck := l.serveWaiting(horizon, hostChecked)
+	more := l.core.Congested() || l.core.Advance(horizon)
+	if callWantsCheck || l.core.WantsCheck() {
 		l.watcher.Hurry()
 	}
-	if more || !drained || len(l.waiting) > 0 {
+	sleep := longestSleep
+	switch {
+	case more || !tapDrained:
+		return 0
+	case callWantsCheck:
+		sleep = time.Millisecond
+	case len(l.waiting) > 0:
 		return 0
 	}
 	if next, ok := l.core.Next(); ok {
-		return min(next-bpf.Now(), longestSleep)
+		return min(next-bpf.Now(), sleep)
 	}
-	return longestSleep
+	return sleep
 }
 
 // follow passes datagrams to the core, and returns a time up to which it has seen all.
-func (l *loop) follow() (horizon time.Duration, drained bool) {
+func (l *loop) follow() (horizon time.Duration, all bool) {
 	start := bpf.Now()
 	for n := 0; n < datagramsPerTurn && !l.core.Congested(); n++ {
 		d, ok := l.tap.Next()
 		if !ok {
-			drained = l.tap.Drained()
+			all = l.tap.Drained()
 			break
 		}
 		l.core.Observe(d)
@@ -144,7 +150,7 @@ func (l *loop) follow() (horizon time.Duration, drained bool) {
 	}
 	l.mark.position = l.tap.Position()
 	l.tap.Consume(l.mark.position)
-	if drained {
+	if all {
 		return start, true
 	}
 	return min(horizon, start), false
@@ -199,7 +205,8 @@ func (l *loop) deliver(ctx context.Context, consume func(context.Context, []sess
 func (l *loop) finish() {
 	l.running.Store(false)
 	for turns, deadline := l.turns.Load(), time.Now().Add(2*time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		if l.tap.Wake(); l.turns.Load() > turns+1 && !l.undelivered.Load() {
+		l.tap.Wake()
+		if l.turns.Load() > turns+1 && !l.undelivered.Load() {
 			return
 		}
 	}

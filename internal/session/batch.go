@@ -37,7 +37,8 @@ func (c *Core) sessions(ids iter.Seq[pfcp.SessionID]) iter.Seq[*pfcp.Session] {
 		}
 		b.ids = b.ids[:0]
 		for id := range ids {
-			if b.ids = append(b.ids, id); len(b.ids) == batchSize && !flush() {
+			b.ids = append(b.ids, id)
+			if len(b.ids) == batchSize && !flush() {
 				return
 			}
 		}
@@ -55,8 +56,8 @@ func (c *Core) load(b *batch) (n int) {
 	for _, id := range b.ids {
 		if s := &b.sessions[n]; c.follower.Session(id, s) {
 			n++
-			for tunnel, local := range s.Tunnels() {
-				b.tunnels = append(b.tunnels, c.onWire(tunnel, local))
+			for tunnel := range s.Tunnels() {
+				b.tunnels = append(b.tunnels, c.onWire(tunnel))
 			}
 		}
 	}

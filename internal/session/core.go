@@ -11,6 +11,7 @@ import (
 	"iter"
 	"log/slog"
 	"math"
+	"net/netip"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/arena"
@@ -69,20 +70,27 @@ type Core struct {
 	mem      arena.Memory
 	follower *pfcp.Follower
 	reporter *pfcp.Reporter
-	timers   []timer // by session
-	wheel    *wheel.Wheel
-	outbox   *outbox
-	policy   policy
-	sweep    sweep
+	evidence Evidence // nil if the Tunnels know of no strays
+	// These are by session.
+	timers  []timer
+	doubts  []doubt
+	reports []reportNote
+
+	wheel  *wheel.Wheel
+	outbox *outbox
+	policy policy
+	sweep  sweep
 
 	// restoring is set until the first Advance. Timer values may still be
 	// missing, and a session judged without its own would lose its idle spell.
 	restoring bool
 	lossCount uint64
-	// checked is when the Host was last found to hold. wantsCheck is set when a
-	// timer has had to wait for a later check.
-	checked    time.Duration
-	wantsCheck bool
+	checks    checks
+	// reportsResume is when reports that wait for a check are next tried.
+	reportsResume time.Duration
+	confirming    map[pfcp.SessionID]func(Confirmation)
+	// doubted holds the local addresses at which usage has gone unseen, and since when.
+	doubted map[netip.Addr]time.Duration
 
 	census census
 	stats  Stats
@@ -91,6 +99,7 @@ type Core struct {
 	session pfcp.Session
 	batch   batch
 	due     []wheel.ID
+	ghosts  []pfcp.SessionID
 	tunnels []pfcp.Tunnel
 	supi    []byte
 }
@@ -105,15 +114,21 @@ func New(cfg Config) (*Core, error) {
 	if cfg.Memory == nil {
 		cfg.Memory = arena.Heap{}
 	}
-	c := &Core{cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy), checked: math.MaxInt64}
+	c := &Core{
+		cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy),
+		checks: checks{at: math.MaxInt64}, confirming: map[pfcp.SessionID]func(Confirmation){},
+	}
+	c.evidence, _ = cfg.Tunnels.(Evidence)
 	var err error
 	c.follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: cfg.MaxSessions, OnChange: c.follow, Memory: c.mem, Log: cfg.Log})
 	if err != nil {
 		return nil, err
 	}
-	var errs [3]error
+	var errs [5]error
 	c.timers, errs[0] = arena.Array[timer](c.mem, "session.timers", cfg.MaxSessions)
 	c.outbox, errs[1] = newOutbox(c.mem)
+	c.doubts, errs[3] = arena.Array[doubt](c.mem, "session.doubts", cfg.MaxSessions)
+	c.reports, errs[4] = arena.Array[reportNote](c.mem, "session.reports", cfg.MaxSessions)
 	// A dry run has a Reporter's regions too, so that a live run can follow it.
 	pace := cfg.Pace
 	if cfg.Transport == nil {
@@ -140,6 +155,9 @@ func (c *Core) restore() error {
 	for s := range c.sessions(between(0, c.follower.Limit())) {
 		t := c.timers[s.ID]
 		c.census.add(&t, 1)
+		if t.flags&unseenUsage != 0 {
+			c.doubtAddresses(s, t.floor)
+		}
 		if t.flags&unlisted == 0 && !c.addTunnels(s) {
 			t.flags |= unlisted
 			c.store(s.ID, t)
@@ -164,7 +182,7 @@ func (c *Core) Advance(now time.Duration) (more bool) {
 			}
 		}
 	}
-	c.restoring, c.wantsCheck = false, false
+	c.restoring, c.checks.wanted = false, false
 	if c.cfg.Losses != nil {
 		if n := c.cfg.Losses.LossCount(); n != c.lossCount {
 			c.lossCount = n
@@ -180,7 +198,11 @@ func (c *Core) Advance(now time.Duration) (more bool) {
 		c.expire(s, now)
 		c.mem.Commit()
 	}
-	return c.sends() && c.reporter.Advance(now) || more || moreDue
+	for _, id := range c.ghosts {
+		c.follower.Forget(id, pfcp.AgedOut, now)
+	}
+	c.ghosts = c.ghosts[:0]
+	return c.advanceReports(now) || more || moreDue
 }
 
 // Next returns when Advance next has work, which may be in the past.
@@ -193,8 +215,8 @@ func (c *Core) Next() (next time.Duration, ok bool) {
 	consider(c.wheel.Next())
 	consider(c.follower.Next())
 	consider(c.sweep.resumeAt, c.sweep.left > 0)
-	if c.sends() {
-		consider(c.reporter.Next())
+	if at, has := c.reporter.Next(); c.sends() {
+		consider(max(at, c.reportsResume), has)
 	}
 	return next, ok
 }
@@ -210,10 +232,10 @@ func (c *Core) SetHost(host Host) {
 // SetChecked says when the Host was last found to hold. Once it has been called,
 // a timer runs out only after a check that is later than its deadline: a hook
 // that went a moment earlier may have missed the packet that would have saved it.
-func (c *Core) SetChecked(at time.Duration) { c.checked = at }
+func (c *Core) SetChecked(at time.Duration) { c.checks.at = at }
 
-// WantsCheck reports whether a timer waited for a check in the last Advance.
-func (c *Core) WantsCheck() bool { return c.wantsCheck }
+// WantsCheck reports whether a timer or a report waited for a check in the last Advance.
+func (c *Core) WantsCheck() bool { return c.checks.wanted }
 
 // Changes appends changes that it has not handed out yet, up to the capacity of
 // buf, or all of them if buf has none.

@@ -1,11 +1,11 @@
 package session
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/pfcp"
-	"github.com/idlewheel/idlewheel/wheel"
 )
 
 // follow takes what N4 did to a session.
@@ -17,9 +17,11 @@ func (c *Core) follow(change pfcp.Change) {
 	case pfcp.Modified:
 		c.modified(&change)
 	case pfcp.Released:
-		c.ended(s, Released, now)
+		c.ended(s, notice{kind: Released, at: now, ending: change.Ending})
 	case pfcp.Orphaned:
-		c.ended(s, Orphaned, now)
+		c.ended(s, notice{kind: Orphaned, at: now})
+	case pfcp.Used:
+		c.used(&change)
 	case pfcp.Buffered:
 		t := c.timers[s.ID]
 		t.active(now)
@@ -54,15 +56,6 @@ func (c *Core) established(change *pfcp.Change) {
 	c.announce(s, notice{kind: Established, at: now})
 }
 
-// list enters a session's tunnels.
-func (c *Core) list(s *pfcp.Session, t *timer, now time.Duration) {
-	if t.flags &^= unlisted; !c.addTunnels(s) {
-		t.flags |= unlisted
-	} else if c.cfg.Observer != nil {
-		c.cfg.Observer.Tunnels(refOf(s), now, s.Tunnels())
-	}
-}
-
 func (c *Core) modified(change *pfcp.Change) {
 	s, before, now := change.Session, change.Before, change.Time
 	// The session is judged as it was, so that nothing is forgotten that only
@@ -70,9 +63,12 @@ func (c *Core) modified(change *pfcp.Change) {
 	v := c.judge(before, c.timers[s.ID], now)
 	t := v.timer
 	t.active(v.last)
+	c.storeDoubt(s.ID, &v)
+	c.restated(change, &t)
 	// Adding comes first, so that a tunnel which stays never leaves the table.
 	wasListed := t.flags&unlisted == 0
-	if c.list(s, &t, now); wasListed {
+	c.list(s, &t, now)
+	if wasListed {
 		c.removeTunnels(before, &t)
 	}
 
@@ -93,19 +89,27 @@ func (c *Core) modified(change *pfcp.Change) {
 func (c *Core) identityChanged(a, b *pfcp.Session) bool {
 	return a.SMF != b.SMF || a.CPSEID != b.CPSEID || c.policy.sliceOf(a) != c.policy.sliceOf(b) ||
 		a.DNN != b.DNN || instanceOf(a) != instanceOf(b) || a.UEAddress != b.UEAddress || a.UEPrefix != b.UEPrefix ||
-		a.Access != b.Access || a.Branch != b.Branch
+		a.Access != b.Access || a.Branch != b.Branch || a.Intermediate != b.Intermediate || a.Context != b.Context ||
+		!sameSUPI(a, b)
 }
 
-func (c *Core) ended(s *pfcp.Session, kind Kind, now time.Duration) {
-	v := c.judge(s, c.timers[s.ID], now)
+func sameSUPI(a, b *pfcp.Session) bool {
+	var first, second [supiRoom]byte
+	return bytes.Equal(a.AppendSUPI(first[:0]), b.AppendSUPI(second[:0]))
+}
+
+func (c *Core) ended(s *pfcp.Session, n notice) {
+	v := c.judge(s, c.timers[s.ID], n.at)
 	if c.cfg.Observer != nil {
-		c.cfg.Observer.Ending(c.info(s, &v, now))
+		c.cfg.Observer.Ending(c.info(s, &v, n.at))
 	}
-	c.announce(s, notice{kind: kind, at: now, wasIdle: v.phase.idle()})
+	n.wasIdle = v.phase.idle()
+	c.announce(s, n)
+	c.confirmed(s.ID, Ended)
 	if v.flags&unlisted == 0 {
 		c.removeTunnels(s, &v.timer)
 	}
-	c.wheel.Stop(wheel.ID(s.ID))
+	c.disarm(s.ID)
 	c.census.add(&c.timers[s.ID], -1)
 	if len(c.policy.bySession) > 0 {
 		delete(c.policy.bySession, refOf(s))

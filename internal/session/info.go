@@ -35,6 +35,8 @@ type Identity struct {
 	// Branch is set where the access side is N9: this UPF may carry only one
 	// quiet part of a busy PDU session.
 	Branch bool `json:"branch,omitempty"`
+	// Intermediate is set where the core side is a tunnel too, so that another UPF is the anchor.
+	Intermediate bool `json:"intermediate,omitempty"`
 	// Restored is set where the SMF established the session anew after the UPF's restart.
 	Restored bool `json:"restored,omitempty"`
 	// Context is the TEID of the session's FAR towards the SMF, if it has one and

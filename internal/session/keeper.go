@@ -23,6 +23,8 @@ type Keeper interface {
 	// Adopt follows sessions that were established before the tap began. Each
 	// that is new gives an Established change, and starts its idle time now.
 	Adopt(ctx context.Context, sessions ...pfcp.Adoption) error
+	// Explain tells all that is known of a session.
+	Explain(ctx context.Context, ref Ref) (Explanation, error)
 	// Forget drops a session's record, and reports whether there was one.
 	Forget(ctx context.Context, ref Ref) (bool, error)
 }
@@ -65,4 +67,5 @@ type Naming struct {
 	SUPI   sbi.SUPI
 	SNSSAI sbi.SNSSAI
 	DNN    string
+	Branch bool
 }

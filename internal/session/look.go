@@ -7,89 +7,76 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// look returns why a session is unwatched, and the latest time at which it may
-// have carried a packet, seen or unseen. It notes in t if N4 was missed.
-func (c *Core) look(s *pfcp.Session, t *timer) (reason Reason, last time.Duration) {
+// upfMemory is how long a word on N4 vouches for a UPF that has no socket here.
+const upfMemory = time.Minute
+
+// stamps are the times of a session's last packets, and zero where none came.
+type stamps struct{ uplink, downlink time.Duration }
+
+func (st stamps) last() time.Duration { return max(st.uplink, st.downlink) }
+
+func (c *Core) stampsOf(s *pfcp.Session, t *timer) (st stamps) {
+	if t.flags&unlisted != 0 {
+		return st
+	}
 	for tunnel, local := range s.Tunnels() {
-		if c.cfg.Host != nil {
-			sight := c.cfg.Host.Tunnel(tunnel.Addr, local)
-			reason, last = cmp.Or(reason, sight.Blind), max(last, sight.Since)
-		}
-		if t.flags&unlisted == 0 {
-			if seen, ok := c.cfg.Tunnels.LastSeen(c.onWire(tunnel, local)); ok {
-				last = max(last, seen)
-			}
+		switch seen, ok := c.cfg.Tunnels.LastSeen(c.onWire(tunnel)); {
+		case ok && local:
+			st.uplink = max(st.uplink, seen)
+		case ok:
+			st.downlink = max(st.downlink, seen)
 		}
 	}
-	gap := s.Gap()
-	if gap == pfcp.GapLost || t.born < c.cfg.TappedSince || c.lostSince(s, t.born) {
-		t.flags |= missedN4
-	}
-	if c.cfg.Host != nil {
-		sight := c.cfg.Host.N4(s.UPF.Addr(), s.SMF)
-		if reason = cmp.Or(reason, sight.Blind); sight.Blind != Watched || sight.Since > t.born {
-			t.flags |= missedN4
-		}
-	}
-	switch {
-	case reason != Watched:
-	case gap == pfcp.GapFull || t.flags&unlisted != 0:
-		reason = TableFull
-	case t.flags&missedN4 != 0:
-		reason = N4Lost
+	return st
+}
+
+// look fills in why a session is unwatched, and the latest time at which it may
+// have carried a packet, seen or unseen.
+func (c *Core) look(s *pfcp.Session, v *verdict, now time.Duration) {
+	v.stamps = c.stampsOf(s, &v.timer)
+	sight := c.sight(s, now)
+	v.reason, v.last = sight.Blind, max(sight.Since, v.stamps.last())
+	unseen := c.weighUsage(s, v)
+	c.weighN4(s, v, now)
+
+	switch gap := s.Gap(); {
+	case v.reason != Watched:
+	case gap == pfcp.GapFull || v.flags&unlisted != 0:
+		v.reason = TableFull
+	case v.flags&missedN4 != 0:
+		v.reason = N4Lost
 	case gap == pfcp.GapNoTunnel:
-		reason = NoTunnel
+		v.reason = NoTunnel
+	case unseen:
+		v.reason = UsageUnseen
 	}
-	return reason, last
 }
 
-// lostSince reports whether the tap may have lost a message about s. A header
-// holds the receiver's SEID, so a request and a response go by different ones.
-func (c *Core) lostSince(s *pfcp.Session, since time.Duration) bool {
-	if c.cfg.Losses == nil || c.cfg.Losses.LossCount() == 0 {
-		return false
+// sight is the Host's verdict on a session's tunnels and its UPF.
+func (c *Core) sight(s *pfcp.Session, now time.Duration) (all Sight) {
+	if c.cfg.Host == nil {
+		return all
 	}
-	for _, seid := range [...]pfcp.SEID{s.UPSEID, s.CPSEID} {
-		if at, ok := c.cfg.Losses.LastLoss(seid); ok && at >= since {
-			return true
-		}
+	add := func(sight Sight) {
+		all = Sight{Blind: cmp.Or(all.Blind, sight.Blind), Since: max(all.Since, sight.Since)}
 	}
-	return false
-}
-
-// onWire returns a tunnel as its packets show it on this host.
-func (c *Core) onWire(t pfcp.Tunnel, local bool) pfcp.Tunnel {
-	if local && c.cfg.Host != nil {
-		t.Addr = c.cfg.Host.Alias(t.Addr)
-	}
-	return t
-}
-
-// addTunnels enters all of a session's tunnels, or none if they do not fit.
-func (c *Core) addTunnels(s *pfcp.Session) bool {
-	c.tunnels = c.tunnels[:0]
 	for tunnel, local := range s.Tunnels() {
-		tunnel = c.onWire(tunnel, local)
-		if c.cfg.Tunnels.Add(tunnel) != nil {
-			for _, added := range c.tunnels {
-				c.cfg.Tunnels.Remove(added)
-			}
-			return false
-		}
-		c.tunnels = append(c.tunnels, tunnel)
+		add(c.cfg.Host.Tunnel(tunnel.Addr, local))
 	}
-	return true
+	if host, ok := c.cfg.Host.(Living); ok {
+		upf := host.UPF(s.UPF)
+		if upf.Blind != Watched && c.speaks(s, upf.Since, now) {
+			upf.Blind = Watched
+		}
+		add(upf)
+	}
+	return all
 }
 
-// removeTunnels takes a session's tunnels out, and leaves their last stamps in t.
-func (c *Core) removeTunnels(s *pfcp.Session, t *timer) {
-	for tunnel, local := range s.Tunnels() {
-		tunnel = c.onWire(tunnel, local)
-		if seen, ok := c.cfg.Tunnels.LastSeen(tunnel); ok {
-			t.active(seen)
-		}
-		c.cfg.Tunnels.Remove(tunnel)
-	}
+// speaks reports whether a session's UPF has been heard on N4 lately, and after since.
+func (c *Core) speaks(s *pfcp.Session, since, now time.Duration) bool {
+	heard, ok := c.follower.LastHeard(s.UPF.Addr())
+	return ok && heard > since && now-heard < upfMemory
 }
 
 // noteUnwatched logs, once a minute for each reason, that sessions are affected.

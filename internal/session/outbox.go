@@ -38,7 +38,8 @@ type outboxCursors struct {
 	acked, lastSeq uint64
 }
 
-// entry is a Change as it is stored. Its three texts follow it.
+// entry is a Change as it is stored. Its three texts follow it, and then its
+// addendum if its kind has the bit hasAddendum. Format 1 had none.
 type entry struct {
 	sum         uint32 // of the rest, with the texts
 	slice       uint32
@@ -59,19 +60,38 @@ type entry struct {
 	hasSlice, branch, releasable, wasIdle bool
 }
 
-const entrySize = int(unsafe.Sizeof(entry{}))
+type addendum struct {
+	context pfcp.TEID
+	rule    RuleNumber
+	ending  pfcp.Ending
 
-func (e *entry) size() int { return entrySize + int(e.supiLen) + int(e.dnnLen) + int(e.instanceLen) }
+	restored, intermediate, wasBusy bool
+}
+
+const (
+	entrySize   = int(unsafe.Sizeof(entry{}))
+	hasAddendum = 0x80
+)
+
+func (e *entry) size() int {
+	size := entrySize + int(e.supiLen) + int(e.dnnLen) + int(e.instanceLen)
+	if e.kind&hasAddendum != 0 {
+		size += int(unsafe.Sizeof(addendum{}))
+	}
+	return size
+}
 
 // sources numbers the TimerSources for storing.
 var sources = [...]TimerSource{"", TimerFromSMF, TimerFromUE, TimerFromSlice, TimerFromRule, TimerFromDefault}
 
 // notice is the part of a Change that its session does not give.
 type notice struct {
-	kind                Kind
-	at, timer           time.Duration
-	source              TimerSource
-	releasable, wasIdle bool
+	kind Kind
+	at   time.Duration
+	choice
+	ending pfcp.Ending
+
+	releasable, wasIdle, wasBusy bool
 }
 
 func newOutbox(mem arena.Memory) (*outbox, error) {
@@ -108,7 +128,7 @@ func (c *Core) announce(s *pfcp.Session, n notice) {
 	c.supi = s.AppendSUPI(c.supi[:0])
 	slice, instance := c.policy.sliceOf(s), instanceOf(s)
 	e := entry{
-		kind: n.kind, at: n.at, timer: n.timer, source: uint8(slices.Index(sources[:], n.source)), releasable: n.releasable, wasIdle: n.wasIdle,
+		kind: n.kind | hasAddendum, at: n.at, timer: n.value, source: uint8(slices.Index(sources[:], n.source)), releasable: n.releasable, wasIdle: n.wasIdle,
 		ref: refOf(s), up: s.UPSEID, cp: s.CPSEID, upf: s.UPF.Addr().As16(), smf: s.SMF.As16(),
 		slice: uint32(slice.SST())<<24 | slice.SD(), hasSlice: !slice.IsZero(), access: s.Access, branch: s.Branch,
 		ue6: s.UEPrefix.Addr().As16(), ue6Bits: uint8(s.UEPrefix.Bits()),
@@ -120,6 +140,8 @@ func (c *Core) announce(s *pfcp.Session, n notice) {
 	o := c.outbox
 	b := append(o.buf[:0], arena.Bytes(&e)...)
 	b = append(append(append(b, c.supi...), s.DNN[:e.dnnLen]...), instance[:e.instanceLen]...)
+	more := addendum{context: s.Context, rule: n.rule, ending: n.ending, restored: s.Restored, intermediate: s.Intermediate, wasBusy: n.wasBusy}
+	b = append(b, arena.Bytes(&more)...)
 	binary.NativeEndian.PutUint32(b, arena.Sum(1, b[4:]))
 	o.buf = b
 	if o.at.head-o.at.tail+uint64(len(b)) > outboxSize {
@@ -137,12 +159,16 @@ func (o *outbox) take(buf []Change) []Change {
 		texts := o.ring.Get(o.handed, e.size(), &o.buf)[entrySize:]
 		o.handed += uint64(e.size())
 		o.handedSeq++
+		supi, dnn, instance := texts[:e.supiLen], texts[e.supiLen:][:e.dnnLen], texts[e.supiLen:][e.dnnLen:][:e.instanceLen]
+		var more addendum
+		copy(arena.Bytes(&more), texts[len(supi)+len(dnn)+len(instance):])
 		change := Change{
-			Seq: o.handedSeq, Kind: e.kind, At: e.at, Timer: e.timer, TimerSource: sources[e.source], Releasable: e.releasable, WasIdle: e.wasIdle,
+			Seq: o.handedSeq, Kind: e.kind &^ hasAddendum, At: e.at, Timer: e.timer, TimerSource: sources[e.source], Releasable: e.releasable, WasIdle: e.wasIdle,
+			TimerRule: more.rule, WasBusy: more.wasBusy, Ending: more.ending,
 			Identity: Identity{
 				Ref: e.ref, UPF: netip.AddrFrom16(e.upf).Unmap(), SMF: netip.AddrFrom16(e.smf).Unmap(), UPSEID: e.up, CPSEID: e.cp,
-				SUPI: sbi.SUPI(texts[:e.supiLen]), DNN: o.name(texts[e.supiLen:][:e.dnnLen]), NetworkInstance: o.name(texts[e.supiLen:][e.dnnLen:]),
-				Accesses: accessTypes[e.access], Branch: e.branch,
+				SUPI: sbi.SUPI(supi), DNN: o.name(dnn), NetworkInstance: o.name(instance),
+				Accesses: accessTypes[e.access], Branch: e.branch, Intermediate: more.intermediate, Restored: more.restored, Context: more.context,
 			},
 		}
 		change.Emergency = cmp.Or(change.DNN, change.NetworkInstance) == emergencyDNN

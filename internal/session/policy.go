@@ -22,6 +22,11 @@ type Policy struct {
 	ReportBranches bool
 	// SwapSD reverses the bytes of each SD on N4, for Open5GS.
 	SwapSD bool
+	// ForgetAfter is how long a session whose N4 was missed is kept with no sign
+	// of life. Zero means for ever.
+	ForgetAfter time.Duration
+	// AwaitNames says that Name will soon give new sessions what their N4 lacks.
+	AwaitNames bool `yaml:"-"`
 }
 
 // DefaultExempt returns the usual Policy.Exempt: voice and emergency.
@@ -34,6 +39,15 @@ type Match struct {
 	DNN             string // the Network Instance stands in where N4 gives no DNN
 	NetworkInstance string
 	UERange         netip.Prefix
+	// SUPI selects the sessions of any of these subscribers.
+	SUPI []SUPIPattern `yaml:"supi"`
+
+	subscribers *subscribers // SUPI, made quick to search
+}
+
+// MatchesAll reports whether no field is set.
+func (m *Match) MatchesAll() bool {
+	return m.SNSSAI.IsZero() && m.DNN == "" && m.NetworkInstance == "" && !m.UERange.IsValid() && len(m.SUPI) == 0
 }
 
 // Rule gives a timer to the sessions that it matches. Zero means none.

@@ -32,8 +32,9 @@ func (c *Core) info(s *pfcp.Session, v *verdict, now time.Duration) Info {
 			Ref: refOf(s), UPF: s.UPF.Addr(), SMF: s.SMF, UPSEID: s.UPSEID, CPSEID: s.CPSEID,
 			SUPI: sbi.SUPI(c.supi), SNSSAI: c.policy.sliceOf(s), DNN: s.DNN, NetworkInstance: instanceOf(s),
 			UEAddress: s.UEAddress, UEPrefix: s.UEPrefix, Accesses: accessTypes[s.Access], Emergency: isEmergency(s), Branch: s.Branch,
+			Intermediate: s.Intermediate, Restored: s.Restored, Context: s.Context,
 		},
-		State: v.state(), Unwatched: v.reason, Timer: v.value, TimerSource: v.source,
+		State: v.state(), Unwatched: v.reason, Timer: v.value, TimerSource: v.source, TimerRule: v.rule,
 		Idle: max(now-v.last, 0), Age: max(now-v.born, 0),
 	}
 }
@@ -83,24 +84,16 @@ func (c *Core) candidates(q *Query) iter.Seq[pfcp.SessionID] {
 
 func (c *Core) matches(s *pfcp.Session, q *Query) bool {
 	if q.SUPI != "" {
-		if c.supi = s.AppendSUPI(c.supi[:0]); sbi.SUPI(c.supi) != q.SUPI {
+		c.supi = s.AppendSUPI(c.supi[:0])
+		if sbi.SUPI(c.supi) != q.SUPI {
 			return false
 		}
 	}
 	return (q.Ref == 0 || q.Ref == refOf(s)) &&
+		(q.SEID == 0 || q.SEID == s.UPSEID || q.SEID == s.CPSEID) &&
+		(!q.Unnamed || !hasSUPI(s)) &&
 		(q.SNSSAI.IsZero() || q.SNSSAI == c.policy.sliceOf(s)) &&
 		(q.DNN == "" || q.DNN == cmp.Or(s.DNN, instanceOf(s)))
-}
-
-// StillIdle reports whether a session is watched and has been silent for its
-// whole timer. Call it only when every datagram up to now has been observed.
-func (c *Core) StillIdle(now time.Duration, ref Ref) bool {
-	s := &c.session
-	if !c.find(ref, s) || c.follower.Changing(s.ID) {
-		return false
-	}
-	v := c.judge(s, c.timers[s.ID], now)
-	return v.phase.idle() && v.value > 0 && now >= v.deadline()
 }
 
 // ReportDue has a report sent for each session, whether it is idle or not.
@@ -108,7 +101,8 @@ func (c *Core) ReportDue(now time.Duration, refs ...Ref) {
 	for _, ref := range refs {
 		if s := &c.session; c.sends() && c.find(ref, s) {
 			t := c.timers[s.ID]
-			if t.flags |= forced; c.restoring {
+			t.flags |= forced
+			if c.restoring {
 				c.store(s.ID, t)
 			} else {
 				c.review(s, t, now)

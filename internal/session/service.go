@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // Service is what a running daemon's session loop offers to other goroutines.
@@ -22,7 +23,7 @@ type Service interface {
 	Barrier(ctx context.Context) (uint64, error)
 	// Stats returns the current counters.
 	Stats(ctx context.Context) (Stats, error)
-	// SetTimers installs values for row 2 of the timer policy. The loop keeps
+	// SetTimers installs values for slices, UEs and sessions. The loop keeps
 	// them in memory only: give them all again after a start.
 	SetTimers(ctx context.Context, values ...TimerValue) error
 	// StillIdle looks at the tap and the stamps, and reports whether the
@@ -43,6 +44,8 @@ type Query struct {
 	DNN       string
 	State     State
 	MinIdle   time.Duration
+	SEID      pfcp.SEID // the UPF's or the SMF's
+	Unnamed   bool      // only sessions with no SUPI
 	From      Cursor
 	Limit     int // at most, and by default, MaxPage
 }

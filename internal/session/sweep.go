@@ -31,7 +31,8 @@ const (
 const sweepStep = 1024
 
 func (c *Core) startSweep(u urgency) {
-	if c.sweep.left = int(c.follower.Limit()); u == urgent && c.sweep.left > 0 {
+	c.sweep.left = int(c.follower.Limit())
+	if u == urgent && c.sweep.left > 0 {
 		c.sweep.urgency, c.sweep.resumeAt = urgent, 0
 	}
 }

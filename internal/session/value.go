@@ -14,7 +14,8 @@ import (
 // emergencyDNN is the DNN of emergency sessions.
 const emergencyDNN = "sos"
 
-// policy is a Policy with its names made canonical, and the values of row 2.
+// policy is a Policy with its names made canonical, and the values that the
+// slice timers have set.
 type policy struct {
 	Policy
 	bySlice   map[sbi.SNSSAI]time.Duration
@@ -47,6 +48,7 @@ func (p Policy) canonical() Policy {
 
 func (m *Match) canonicalize() {
 	m.DNN, m.NetworkInstance = sbi.CanonicalDNN(m.DNN), sbi.CanonicalDNN(m.NetworkInstance)
+	m.subscribers = newSubscribers(m.SUPI)
 }
 
 func instanceOf(s *pfcp.Session) string { return cmp.Or(s.CoreInstance, s.AccessInstance) }
@@ -55,7 +57,8 @@ func (m *Match) matches(s *pfcp.Session, slice sbi.SNSSAI) bool {
 	return (m.SNSSAI.IsZero() || m.SNSSAI == slice) &&
 		(m.DNN == "" || m.DNN == cmp.Or(s.DNN, instanceOf(s))) &&
 		(m.NetworkInstance == "" || m.NetworkInstance == s.CoreInstance || m.NetworkInstance == s.AccessInstance) &&
-		(!m.UERange.IsValid() || m.UERange.Contains(s.UEAddress) || m.UERange.Overlaps(s.UEPrefix))
+		(!m.UERange.IsValid() || m.UERange.Contains(s.UEAddress) || m.UERange.Overlaps(s.UEPrefix)) &&
+		(m.subscribers == nil || m.subscribers.has(s))
 }
 
 func (p *Policy) sliceOf(s *pfcp.Session) sbi.SNSSAI {
@@ -85,42 +88,62 @@ func (p *Policy) exempts(s *pfcp.Session) bool {
 
 func isEmergency(s *pfcp.Session) bool { return cmp.Or(s.DNN, instanceOf(s)) == emergencyDNN }
 
-// valueFor returns the first value in rows 2 and 3 of the timer policy.
-func (c *Core) valueFor(s *pfcp.Session) (time.Duration, TimerSource) {
+// choice is a timer's value, and where it came from.
+type choice struct {
+	value  time.Duration
+	source TimerSource
+	rule   RuleNumber
+}
+
+// valueFor returns the timer of a session whose SMF has given it none.
+func (c *Core) valueFor(s *pfcp.Session) choice {
 	p := &c.policy
 	if p.exempts(s) {
-		return 0, TimerExempt
+		return choice{source: TimerExempt}
 	}
 	if value, ok := p.bySession[refOf(s)]; ok {
-		return value, TimerFromUE
+		return choice{value: value, source: TimerFromUE}
 	}
 	slice := p.sliceOf(s)
 	if len(p.byUE) > 0 {
 		c.supi = s.AppendSUPI(c.supi[:0])
 		if value, ok := p.byUE[sbi.SUPI(c.supi)][slice]; ok {
-			return value, TimerFromUE
+			return choice{value: value, source: TimerFromUE}
 		}
 	}
 	if value, ok := p.bySlice[slice]; ok {
-		return value, TimerFromSlice
+		return choice{value: value, source: TimerFromSlice}
 	}
 	for i := range p.Rules {
 		if p.Rules[i].matches(s, slice) {
-			return min(p.Rules[i].Timeout, MaxTimer), TimerFromRule
+			return choice{value: min(p.Rules[i].Timeout, MaxTimer), source: TimerFromRule, rule: RuleNumber(i + 1)}
 		}
 	}
-	return min(p.Timeout, MaxTimer), TimerFromDefault
+	return choice{value: min(p.Timeout, MaxTimer), source: TimerFromDefault}
+}
+
+// awaitsName reports whether a name may yet come that gives a session another timer.
+func (c *Core) awaitsName(s *pfcp.Session) bool {
+	p := &c.policy
+	return p.AwaitNames && len(p.Rules)+len(p.bySlice)+len(p.byUE) > 0 && !hasSUPI(s)
+}
+
+func hasSUPI(s *pfcp.Session) bool {
+	var supi [supiRoom]byte
+	return len(s.AppendSUPI(supi[:0])) > 0
 }
 
 // SetPolicy replaces the policy. Running timers keep their idle time.
 func (c *Core) SetPolicy(p Policy) {
-	if c.startSweep(urgent); c.sweep.left > 0 {
+	c.startSweep(urgent)
+	if c.sweep.left > 0 {
 		c.sweep.earlier = append(c.sweep.earlier, c.policy.Policy)
 	}
 	c.policy.Policy, c.stats.SwappedSD = p.canonical(), sbi.SNSSAI{}
 }
 
-// SetTimers installs or removes values of row 2. Running timers keep their idle time.
+// SetTimers installs or removes the values of slices, UEs and sessions.
+// Running timers keep their idle time.
 func (c *Core) SetTimers(now time.Duration, values ...TimerValue) {
 	p, s := &c.policy, &c.session
 	review := func() {

@@ -1,0 +1,55 @@
+package session
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/idlewheel/idlewheel/pfcp"
+)
+
+// A stray is a G-PDU that matched no tunnel, but carried one of a session's
+// TEIDs in the right direction. It may be the session's own packet, with its
+// address translated or its rule misread, so it counts as activity.
+type stray struct {
+	at time.Duration
+	to netip.Addr // not valid if that is not known
+}
+
+func (last *stray) note(at time.Duration, to netip.Addr) {
+	if at > last.at {
+		*last = stray{at, to}
+	}
+}
+
+// lastStray returns the latest stray that may have been a session's own.
+func (c *Core) lastStray(s *pfcp.Session) (last stray) {
+	if c.evidence == nil {
+		return last
+	}
+	for tunnel, local := range s.Tunnels() {
+		c.noteStrays(&last, c.onWire(tunnel), local)
+	}
+	for tunnel, local := range s.Dormant() {
+		tunnel = c.onWire(tunnel)
+		last.note(c.noteStrays(&last, tunnel, local).Here, tunnel.Addr)
+	}
+	return last
+}
+
+// noteStrays counts the strays to addresses other than a tunnel's own. All gNBs
+// use the same small TEIDs, and sessions older than the daemon send to them all
+// day. So once packets to a peer are known to match, those to others mean nothing.
+func (c *Core) noteStrays(last *stray, tunnel pfcp.Tunnel, local bool) pfcp.Strays {
+	strays := c.evidence.Strays(tunnel, local)
+	if max(strays.Elsewhere, strays.Unsure) <= last.at {
+		return strays
+	}
+	matched := c.evidence.Matched(tunnel.Addr)
+	if local || !matched {
+		last.note(strays.Elsewhere, strays.Addr)
+	}
+	if !matched {
+		last.note(strays.Unsure, netip.Addr{})
+	}
+	return strays
+}
