@@ -41,16 +41,16 @@ type agentState struct {
 	Published *progress
 }
 
-// Agent takes the slice service's place on a host of a fleet. It makes the
+// Agent takes the slice engine's place on a host of a fleet. It makes the
 // host's own events, and keeps its changes until NATS has them.
 type Agent struct {
-	host    hostID
-	service session.Service
-	store   *store.Store
-	outputs *output.Outputs
-	link    *link
-	uplink  *uplink
-	timers  timerCopy
+	host      hostID
+	sessions  session.Service
+	store     *store.Store
+	outputs   *output.Outputs
+	link      *link
+	publisher *publisher
+	timers    timerCopy
 
 	consumed, dropped atomic.Uint64
 
@@ -83,7 +83,7 @@ func OpenAgent(ctx context.Context, opts HostOptions) (*Agent, error) {
 }
 
 func openAgent(ctx context.Context, opts HostOptions, in boot) (_ *Agent, err error) {
-	a := &Agent{service: opts.Service}
+	a := &Agent{sessions: opts.Service}
 	a.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log})
 	if err != nil {
 		return nil, err
@@ -131,16 +131,16 @@ func (a *Agent) load(ctx context.Context, in boot) error {
 		return errors.Join(errDamaged, err)
 	}
 	a.saved = a.state
-	if a.state.Epoch != a.service.Epoch() {
-		a.state.Epoch, a.state.Seq = a.service.Epoch(), 0
+	if a.state.Epoch != a.sessions.Epoch() {
+		a.state.Epoch, a.state.Seq = a.sessions.Epoch(), 0
 	}
 	a.consumed.Store(a.state.Seq)
-	a.uplink = &uplink{link: a.link, host: a.host, boot: in, service: a.service, progress: a.state.Published, moved: make(chan struct{})}
-	a.uplink.outbox, a.oldest, err = loadOutbox(a.store, a.state.Published.Head)
+	a.publisher = &publisher{link: a.link, host: a.host, boot: in, sessions: a.sessions, progress: a.state.Published, moved: make(chan struct{})}
+	a.publisher.outbox, a.oldest, err = loadOutbox(a.store, a.state.Published.Head)
 	if err != nil {
 		return err
 	}
-	a.timers.service, a.timers.save = a.service, func(write func(*store.Batch)) {
+	a.timers.sessions, a.timers.save = a.sessions, func(write func(*store.Batch)) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		write(&a.batch)
@@ -153,7 +153,7 @@ func (a *Agent) load(ctx context.Context, in boot) error {
 func (a *Agent) awaitJoining(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, joinWait)
 	defer cancel()
-	for p, moved := a.uplink.current(); p.Life == 0; p, moved = a.uplink.current() {
+	for p, moved := a.publisher.current(); p.Life == 0; p, moved = a.publisher.current() {
 		if !a.link.nc.IsConnected() {
 			cancel()
 		}
@@ -200,7 +200,7 @@ func (a *Agent) Consume(_ context.Context, changes []session.Change) error {
 	a.state.Seq = changes[len(changes)-1].Seq
 	a.consumed.Store(a.state.Seq)
 	data := packParcel(a.state.Epoch, changes)
-	if key := a.uplink.outbox.add(data); key != nil && room {
+	if key := a.publisher.outbox.add(data); key != nil && room {
 		a.batch.Put(key, data)
 	}
 	if full {
@@ -209,9 +209,9 @@ func (a *Agent) Consume(_ context.Context, changes []session.Change) error {
 	return a.save()
 }
 
-// save commits the batch, with how far the uplink has come. The caller holds mu.
+// save commits the batch, with how far the publisher has come. The caller holds mu.
 func (a *Agent) save() error {
-	a.state.Published, _ = a.uplink.current()
+	a.state.Published, _ = a.publisher.current()
 	if a.batch.Empty() && a.state == a.saved && a.oldest == a.state.Published.Head {
 		return nil
 	}
@@ -260,9 +260,9 @@ func (a *Agent) Mount(server *api.Server) {
 }
 
 func (a *Agent) status() api.AgentStatus {
-	p, _ := a.uplink.current()
+	p, _ := a.publisher.current()
 	backlog := a.consumed.Load()
-	if p.Epoch == a.service.Epoch() {
+	if p.Epoch == a.sessions.Epoch() {
 		backlog -= min(p.Seq, backlog)
 	}
 	return api.AgentStatus{Joined: p.Life != 0, Backlog: backlog}

@@ -13,8 +13,8 @@ import (
 
 const (
 	beatEvery = 500 * time.Millisecond
-	// settleFor is how long after an outage the others get to show that they are alive.
-	settleFor = 2 * time.Second
+	// reunionWait is how long after an outage the others get to show that they are alive.
+	reunionWait = 2 * time.Second
 )
 
 // membership finds the live coordinators: those with a heartbeat that JetStream
@@ -26,7 +26,7 @@ type membership struct {
 
 	stream      jetstream.Stream // this goroutine's own handle
 	lastBeat    time.Time
-	settledFrom time.Time
+	trustedFrom time.Time
 }
 
 // beat returns the members in order, or none while the list cannot be trusted.
@@ -37,10 +37,10 @@ func (m *membership) beat(ctx context.Context, members stream) (ids []string, er
 		return nil, err
 	}
 	if !m.lastBeat.IsZero() && time.Since(m.lastBeat) > memberTTL-beatEvery {
-		m.settledFrom = time.Now().Add(settleFor)
+		m.trustedFrom = time.Now().Add(reunionWait)
 	}
 	m.lastBeat = time.Now()
-	if m.lastBeat.Before(m.settledFrom) {
+	if m.lastBeat.Before(m.trustedFrom) {
 		return nil, nil
 	}
 	if m.stream == nil {

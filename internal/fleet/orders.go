@@ -70,7 +70,7 @@ func (a *Agent) serve(ctx context.Context, y *layout) error {
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return a.uplink.run(ctx, y) })
+	group.Go(func() error { return a.publisher.run(ctx, y) })
 	group.Go(func() error { return a.obey(ctx, y, from) })
 	group.Go(func() error { return receive(ctx, calls, a.answerRoll) })
 	group.Go(func() error { return receive(ctx, questions, a.answerIdle) })
@@ -99,7 +99,7 @@ func receive(ctx context.Context, inbox <-chan *nats.Msg, handle func(context.Co
 }
 
 func (a *Agent) answerRoll(ctx context.Context, calls []*nats.Msg) error {
-	p, err := a.uplink.catchUp(ctx)
+	p, err := a.publisher.catchUp(ctx)
 	if err != nil {
 		return err
 	}
@@ -116,8 +116,8 @@ func (a *Agent) answerIdle(ctx context.Context, questions []*nats.Msg) error {
 			continue
 		}
 		idle := make([]bool, len(q.Refs))
-		for i := 0; i < len(idle) && q.Epoch == a.service.Epoch(); i++ {
-			idle[i], err = a.service.StillIdle(ctx, q.Refs[i])
+		for i := 0; i < len(idle) && q.Epoch == a.sessions.Epoch(); i++ {
+			idle[i], err = a.sessions.StillIdle(ctx, q.Refs[i])
 			if err != nil {
 				return err
 			}
@@ -154,13 +154,13 @@ func (a *Agent) obey(ctx context.Context, y *layout, from uint64) error {
 		case json.Unmarshal(data, &o) != nil:
 			a.link.warn("skipping an order", errDamaged)
 		case o.Node != nil:
-			err = a.service.ReportNode(ctx, *o.Node)
+			err = a.sessions.ReportNode(ctx, *o.Node)
 			if errors.Is(err, pfcp.ErrBacklog) {
 				a.link.warn("an SMF is too far behind, and misses Node Reports", err)
 				err = nil // the other SMFs have it
 			}
-		case o.Epoch == a.service.Epoch():
-			err = a.service.ReportDue(ctx, o.Due...)
+		case o.Epoch == a.sessions.Epoch():
+			err = a.sessions.ReportDue(ctx, o.Due...)
 		}
 		if err == nil {
 			a.saveOrder(ctx, seq)

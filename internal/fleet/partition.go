@@ -80,7 +80,7 @@ func openPartition(ctx context.Context, s *shared, number int, conf *config.Conf
 		return nil, err
 	}
 	p.engine, err = engine.New(p.ctx, engine.Parts{
-		Journal: p.journal, Service: service{p}, Config: p.share(conf), Releaser: fencedReleaser{p}, Log: s.link.log.With("partition", number),
+		Journal: p.journal, Service: mergedHosts{p}, Config: p.share(conf), Releaser: fencedReleaser{p}, Log: s.link.log.With("partition", number),
 		NoSessionEvents: true, NoSliceEvents: number != leadPartition, Held: true,
 	})
 	if err != nil {
@@ -194,7 +194,7 @@ func (p *partition) endSessions(host hostID, in life) (mark uint64, err error) {
 	if known.life == in && known.complete {
 		return applied, nil
 	}
-	data := report{kind: reportComplete, host: host, life: in}.append(nil)
+	data := header{kind: completeMessage, host: host, life: in}.append(nil)
 	err = p.link.insist(p.ctx, "retire a host", func() error {
 		mark, err = p.link.publish(p.ctx, p.link.changesSubject(p.number), data)
 		return err

@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// reportSize is where a message to a partition is closed, and roundSize how
+	// messageSize is where a message to a partition is closed, and roundSize how
 	// much is taken from the outbox for one round of them.
-	reportSize = 64 << 10
-	roundSize  = 1 << 20
+	messageSize = 64 << 10
+	roundSize   = 1 << 20
 	// stallLimit is how long changes that a roll call waits for may fail to
 	// arrive before they count as lost, as after a run without --nats.
 	stallLimit = 5 * time.Second
@@ -33,13 +33,13 @@ type progress struct {
 	Marks []uint64 // the host's last message to each partition
 }
 
-// uplink publishes a host's changes, in order and at least once.
-type uplink struct {
-	link    *link
-	host    hostID
-	boot    boot
-	service session.Service
-	outbox  *outbox
+// publisher publishes a host's changes, in order and at least once.
+type publisher struct {
+	link     *link
+	host     hostID
+	boot     boot
+	sessions session.Service
+	outbox   *outbox
 
 	mu       sync.Mutex
 	progress *progress
@@ -47,32 +47,32 @@ type uplink struct {
 	wanted   uint64        // the change that a roll call waits for
 }
 
-func (u *uplink) current() (*progress, <-chan struct{}) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.progress, u.moved
+func (pub *publisher) current() (*progress, <-chan struct{}) {
+	pub.mu.Lock()
+	defer pub.mu.Unlock()
+	return pub.progress, pub.moved
 }
 
-func (u *uplink) advance(p progress) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.progress = &p
-	close(u.moved)
-	u.moved = make(chan struct{})
+func (pub *publisher) advance(p progress) {
+	pub.mu.Lock()
+	defer pub.mu.Unlock()
+	pub.progress = &p
+	close(pub.moved)
+	pub.moved = make(chan struct{})
 }
 
 // catchUp waits until all that has happened on the host by now is published.
-func (u *uplink) catchUp(ctx context.Context) (*progress, error) {
-	seq, err := u.service.Barrier(ctx)
+func (pub *publisher) catchUp(ctx context.Context) (*progress, error) {
+	seq, err := pub.sessions.Barrier(ctx)
 	if err != nil {
 		return nil, err
 	}
-	u.mu.Lock()
-	u.wanted = seq
-	u.mu.Unlock()
+	pub.mu.Lock()
+	pub.wanted = seq
+	pub.mu.Unlock()
 	for {
-		p, moved := u.current()
-		if p.Life != 0 && p.Epoch == u.service.Epoch() && p.Seq >= seq {
+		p, moved := pub.current()
+		if p.Life != 0 && p.Epoch == pub.sessions.Epoch() && p.Seq >= seq {
 			return p, nil
 		}
 		select {
@@ -84,25 +84,25 @@ func (u *uplink) catchUp(ctx context.Context) (*progress, error) {
 }
 
 // run publishes until the context ends, or the fleet's streams are gone.
-func (u *uplink) run(ctx context.Context, y *layout) error {
+func (pub *publisher) run(ctx context.Context, y *layout) error {
 	check := time.NewTicker(time.Second)
 	defer check.Stop()
 	var stalled stall
-	if err := u.checkStanding(ctx, y, &stalled); err != nil {
+	if err := pub.checkStanding(ctx, y, &stalled); err != nil {
 		return err
 	}
 	for {
-		busy, err := u.step(ctx, y)
+		busy, err := pub.step(ctx, y)
 		if err != nil {
 			return err
 		}
 		if busy {
-			signal(u.outbox.added)
+			signal(pub.outbox.added)
 		}
 		select {
-		case <-u.outbox.added:
+		case <-pub.outbox.added:
 		case <-check.C:
-			if err := u.checkStanding(ctx, y, &stalled); err != nil {
+			if err := pub.checkStanding(ctx, y, &stalled); err != nil {
 				return err
 			}
 		case <-ctx.Done():
@@ -111,7 +111,7 @@ func (u *uplink) run(ctx context.Context, y *layout) error {
 	}
 }
 
-// stall notes since when the uplink has stood at a change while a later one was wanted.
+// stall notes since when the publisher has stood at a change while a later one was wanted.
 type stall struct {
 	seq   uint64
 	since time.Time
@@ -119,37 +119,37 @@ type stall struct {
 
 // checkStanding begins a new life if the fleet does not know this one, as after
 // a retirement, or if changes are missing.
-func (u *uplink) checkStanding(ctx context.Context, y *layout, stalled *stall) error {
-	entry, err := y.registry.last(ctx, u.link.hostSubject(u.host))
+func (pub *publisher) checkStanding(ctx context.Context, y *layout, stalled *stall) error {
+	entry, err := y.registry.last(ctx, pub.link.hostSubject(pub.host))
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		return err
 	}
-	u.mu.Lock()
-	p, wanted := u.progress, u.wanted
-	u.mu.Unlock()
+	pub.mu.Lock()
+	p, wanted := pub.progress, pub.wanted
+	pub.mu.Unlock()
 	if err != nil || p.Seq >= wanted || p.Seq != stalled.seq || stalled.since.IsZero() {
 		*stalled = stall{seq: p.Seq, since: time.Now()}
 	}
 	switch {
 	case p.Life == 0 || len(p.Marks) != y.partitions():
-		return u.restate(ctx, y, "it is new to the fleet")
+		return pub.restate(ctx, y, "it is new to the fleet")
 	case err != nil:
 		return nil
 	case life(entry.Sequence) != p.Life:
-		return u.restate(ctx, y, "it was retired, or a copy of its state folder runs elsewhere")
+		return pub.restate(ctx, y, "it was retired, or a copy of its state folder runs elsewhere")
 	case time.Since(stalled.since) > stallLimit:
-		return u.restate(ctx, y, "some of its changes were not kept")
+		return pub.restate(ctx, y, "some of its changes were not kept")
 	}
 	return nil
 }
 
 // step publishes one round of parcels, and reports whether there may be more.
-func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
-	start, _ := u.current()
-	p, epoch, size, gap := *start, u.service.Epoch(), 0, false
-	round := newRound(y, report{kind: reportChanges, host: u.host, life: p.Life, boot: u.boot, epoch: p.Epoch})
+func (pub *publisher) step(ctx context.Context, y *layout) (bool, error) {
+	start, _ := pub.current()
+	p, epoch, size, gap := *start, pub.sessions.Epoch(), 0, false
+	round := newRound(y, header{kind: changesMessage, host: pub.host, life: p.Life, boot: pub.boot, epoch: p.Epoch})
 	for size < roundSize {
-		data, n, err := u.outbox.get(p.Head)
+		data, n, err := pub.outbox.get(p.Head)
 		if err != nil {
 			return false, err
 		}
@@ -178,16 +178,16 @@ func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
 	}
 	switch {
 	case p.Head != start.Head:
-		if err := round.publish(ctx, u.link, &p); err != nil {
+		if err := round.publish(ctx, pub.link, &p); err != nil {
 			return false, err
 		}
-		u.outbox.done(p.Head, size)
-		u.advance(p)
+		pub.outbox.done(p.Head, size)
+		pub.advance(p)
 		return true, nil
 	case p.Epoch != epoch:
-		return true, u.restate(ctx, y, "its session table is new, as after a reboot")
+		return true, pub.restate(ctx, y, "its session table is new, as after a reboot")
 	case gap:
-		return true, u.restate(ctx, y, "some of its changes were not kept")
+		return true, pub.restate(ctx, y, "some of its changes were not kept")
 	}
 	return false, nil
 }
@@ -195,27 +195,27 @@ func (u *uplink) step(ctx context.Context, y *layout) (bool, error) {
 // restate begins a new life: it registers, states every session, and then has
 // the partitions drop the host's other sessions. The table changes under the
 // scan, but the changes that are published afterwards make up for that.
-func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
-	start, _ := u.current()
-	p := progress{Epoch: u.service.Epoch(), Head: start.Head, Marks: make([]uint64, y.partitions())}
-	u.advance(p)
+func (pub *publisher) restate(ctx context.Context, y *layout, why string) error {
+	start, _ := pub.current()
+	p := progress{Epoch: pub.sessions.Epoch(), Head: start.Head, Marks: make([]uint64, y.partitions())}
+	pub.advance(p)
 	entry, err := json.Marshal(hostEntry{Name: hostname()})
 	if err != nil {
 		return err
 	}
-	registered, err := u.link.publish(ctx, u.link.hostSubject(u.host), entry)
+	registered, err := pub.link.publish(ctx, pub.link.hostSubject(pub.host), entry)
 	if err != nil {
 		return err
 	}
-	u.link.log.Info("stating this host's sessions to the fleet", "host", u.host.String(), "because", why)
-	before, err := u.service.Sessions(ctx, session.Query{Limit: 1})
+	pub.link.log.Info("stating this host's sessions to the fleet", "host", pub.host.String(), "because", why)
+	before, err := pub.sessions.Sessions(ctx, session.Query{Limit: 1})
 	if err != nil {
 		return err
 	}
 	p.Seq = before.Seq
 	// Waiting changes are published too: a session that came and went still
 	// restarts its UE's deregistration timer.
-	data, _, err := u.outbox.get(p.Head)
+	data, _, err := pub.outbox.get(p.Head)
 	if err != nil {
 		return err
 	}
@@ -223,10 +223,10 @@ func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
 		p.Seq = next.first - 1
 	}
 
-	head := report{kind: reportPresent, host: u.host, life: life(registered), boot: u.boot, epoch: p.Epoch}
+	head := header{kind: presentMessage, host: pub.host, life: life(registered), boot: pub.boot, epoch: p.Epoch}
 	round, scratch := newRound(y, head), make([]byte, 0, 256)
 	for q, more := (session.Query{}), true; more; {
-		page, err := u.service.Sessions(ctx, q)
+		page, err := pub.sessions.Sessions(ctx, q)
 		if err != nil {
 			return err
 		}
@@ -238,39 +238,39 @@ func (u *uplink) restate(ctx context.Context, y *layout, why string) error {
 		}
 		q.From, more = page.Next, page.Next != 0
 		if round.size >= roundSize {
-			if err := round.publish(ctx, u.link, &p); err != nil {
+			if err := round.publish(ctx, pub.link, &p); err != nil {
 				return err
 			}
 			round = newRound(y, head)
 		}
 	}
-	head.kind = reportComplete
+	head.kind = completeMessage
 	for partition := range round.messages {
 		round.messages[partition] = append(round.messages[partition], head.append(nil))
 	}
-	if err := round.publish(ctx, u.link, &p); err != nil {
+	if err := round.publish(ctx, pub.link, &p); err != nil {
 		return err
 	}
 	p.Life = head.life
-	u.advance(p)
+	pub.advance(p)
 	return nil
 }
 
 // round is messages for each partition that are published side by side.
 type round struct {
 	layout   *layout
-	head     report
+	head     header
 	messages [][][]byte
 	size     int
 }
 
-func newRound(y *layout, head report) *round {
+func newRound(y *layout, head header) *round {
 	return &round{layout: y, head: head, messages: make([][][]byte, y.partitions())}
 }
 
 func (r *round) add(rec *record) {
 	list := &r.messages[r.layout.partitionOf(supiOf(rec.identity))]
-	if len(*list) == 0 || len((*list)[len(*list)-1]) >= reportSize {
+	if len(*list) == 0 || len((*list)[len(*list)-1]) >= messageSize {
 		*list = append(*list, r.head.append(nil))
 	}
 	last := &(*list)[len(*list)-1]

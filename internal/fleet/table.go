@@ -10,14 +10,14 @@ import (
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
-// A partition's own keys. The service's never begin with a tilde.
+// A partition's own keys. The engine's never begin with a tilde.
 const (
 	sessionPrefix = "~s" // a row
 	doubtPrefix   = "~i" // a row's expiry that awaits its host's word
 	markPrefix    = "~h" // a hostMark
 	positionKey   = "~p" // the last message applied, and the last change made
 	revisionKey   = "~r" // the registry's revision up to which slice settings are applied
-	changesKey    = "~c" // changes that the service may not have consumed
+	changesKey    = "~c" // changes that the engine may not have consumed
 )
 
 const (
@@ -69,7 +69,7 @@ type table struct {
 
 	applied uint64 // the last message that is wholly applied
 	seq     uint64 // the last change made
-	sweep   rowID  // where a reportComplete that filled a batch goes on
+	sweep   rowID  // where a completeMessage that filled a batch goes on
 
 	// The batch so far.
 	changes []session.Change
@@ -127,7 +127,7 @@ func (t *table) full() bool { return len(t.changes) >= maxChanges }
 // batch is full: take that, and give the same message again.
 func (t *table) apply(seq uint64, data []byte, now time.Time) (done bool, err error) {
 	d := decoder{rest: data}
-	head := d.report()
+	head := d.header()
 	mark := t.marks[head.host]
 	if head.life > mark.life {
 		mark = (hostMark{life: head.life, boot: mark.boot, booted: mark.booted})
@@ -136,19 +136,19 @@ func (t *table) apply(seq uint64, data []byte, now time.Time) (done bool, err er
 		}
 	}
 	switch {
-	case d.err != nil || head.kind < reportChanges || head.kind > reportComplete:
+	case d.err != nil || head.kind < changesMessage || head.kind > completeMessage:
 		t.applied = seq
 		return true, errDamaged
-	case head.life < mark.life || head.kind != reportChanges && mark.complete:
+	case head.life < mark.life || head.kind != changesMessage && mark.complete:
 		t.applied = seq // a late repeat
 		return true, nil
-	case head.kind == reportComplete:
+	case head.kind == completeMessage:
 		mark.complete = t.dropEarlier(head, mark.booted, now)
 		done = mark.complete
 	default:
 		for d.more() && !t.full() && err == nil {
 			r := d.record()
-			if d.err == nil && (head.kind == reportPresent || r.seq > mark.seq) {
+			if d.err == nil && (head.kind == presentMessage || r.seq > mark.seq) {
 				mark.seq = max(mark.seq, r.seq)
 				err = t.change(head, r, now)
 			}
@@ -163,7 +163,7 @@ func (t *table) apply(seq uint64, data []byte, now time.Time) (done bool, err er
 	return done, err
 }
 
-func (t *table) change(head report, r record, now time.Time) error {
+func (t *table) change(head header, r record, now time.Time) error {
 	from := origin{host: head.host, epoch: head.epoch, ref: r.ref}
 	id := t.byOrigin[from]
 	if r.kind == session.Released || r.kind == session.Orphaned {
@@ -247,7 +247,7 @@ func (t *table) identity(id rowID) session.Identity {
 // dropEarlier releases a host's sessions that its present life has not stated,
 // and reports whether the batch had room for them all. Those that it has only
 // lost sight of, by a detach in this boot, may be in use, and stay.
-func (t *table) dropEarlier(head report, booted life, now time.Time) bool {
+func (t *table) dropEarlier(head header, booted life, now time.Time) bool {
 	for ; int(t.sweep) < len(t.rows); t.sweep++ {
 		if t.full() {
 			return false
@@ -324,7 +324,7 @@ func (t *table) resolve(d doubt) {
 }
 
 // take ends a batch. Its writes hold its changes too, so they may be committed
-// before the service has consumed those. Both are valid until the next change.
+// before the engine has consumed those. Both are valid until the next change.
 func (t *table) take() (changes []session.Change, writes store.Writes) {
 	for host := range t.moved {
 		mark := t.marks[host]

@@ -97,13 +97,13 @@ func (o *owner) receive(data []byte, crash bool) {
 
 // modelHost is a host that keeps its sessions in a map.
 type modelHost struct {
-	head     report
+	head     header
 	seq      uint64
 	sessions map[session.Ref]session.Identity
 	sent     [][]byte
 }
 
-func (h *modelHost) message(kind reportKind, changes ...session.Change) []byte {
+func (h *modelHost) message(kind messageKind, changes ...session.Change) []byte {
 	h.head.kind = kind
 	data := h.head.append(nil)
 	for _, c := range changes {
@@ -120,7 +120,7 @@ func (h *modelHost) change(kind session.Kind, id session.Identity) []byte {
 		delete(h.sessions, id.Ref)
 	}
 	h.seq++
-	return h.message(reportChanges, session.Change{Seq: h.seq, Kind: kind, Time: time.Now(), Identity: id})
+	return h.message(changesMessage, session.Change{Seq: h.seq, Kind: kind, Time: time.Now(), Identity: id})
 }
 
 func (h *modelHost) restate(o *owner, crash bool) {
@@ -129,8 +129,8 @@ func (h *modelHost) restate(o *owner, crash bool) {
 	for _, id := range h.sessions {
 		present = append(present, session.Change{Kind: session.Established, Identity: id})
 	}
-	o.receive(h.message(reportPresent, present...), crash)
-	o.receive(h.message(reportComplete), crash)
+	o.receive(h.message(presentMessage, present...), crash)
+	o.receive(h.message(completeMessage), crash)
 }
 
 func (h *modelHost) reboot() {
@@ -152,7 +152,7 @@ func (o *owner) wantSessionsOf(hosts []*modelHost) {
 		got, supis[id.SUPI] = append(got, name(id)), true
 	}
 	for supi := range supis {
-		page, _ := service{&partition{table: o.table}}.Sessions(context.Background(), session.Query{SUPI: supi})
+		page, _ := mergedHosts{&partition{table: o.table}}.Sessions(context.Background(), session.Query{SUPI: supi})
 		for _, s := range page.Sessions {
 			found = append(found, name(o.live[s.Ref]))
 		}
@@ -168,7 +168,7 @@ func (o *owner) wantSessionsOf(hosts []*modelHost) {
 func TestTableFollowsItsHostsThroughRepeatsRebootsAndTakeovers(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		o := newOwner(t)
-		hosts := []*modelHost{{head: report{host: 1}}, {head: report{host: 2}}}
+		hosts := []*modelHost{{head: header{host: 1}}, {head: header{host: 2}}}
 		for _, h := range hosts {
 			h.reboot()
 			h.restate(o, false)
@@ -200,7 +200,7 @@ func TestTableFollowsItsHostsThroughRepeatsRebootsAndTakeovers(t *testing.T) {
 
 func TestRebootOfManySessionsSpansBatches(t *testing.T) {
 	for _, crash := range []bool{false, true} {
-		o, h := newOwner(t), &modelHost{head: report{host: 1}}
+		o, h := newOwner(t), &modelHost{head: header{host: 1}}
 		h.reboot()
 		for ref := range session.Ref(2*maxChanges + 5) {
 			h.sessions[ref+1] = fleettest.Identity(ref+1, fleettest.SUPI(int(ref)), onDemand)
@@ -275,8 +275,8 @@ func TestChangeSurvivesTheWire(t *testing.T) {
 
 // FuzzMessages gives any bytes to each reader of what NATS holds.
 func FuzzMessages(f *testing.F) {
-	h := &modelHost{head: report{host: 1, life: 1}}
-	f.Add(h.message(reportChanges, sampleChange()), h.message(reportComplete))
+	h := &modelHost{head: header{host: 1, life: 1}}
+	f.Add(h.message(changesMessage, sampleChange()), h.message(completeMessage))
 	body := commit{base: 1, writes: store.Writes{}.Put([]byte("key"), []byte("value"))}.pack()
 	f.Add(append(appendUints(nil, partFirst, 7), body[:4]...), append(appendUints(nil, partLast, 7), body[4:]...))
 	f.Fuzz(func(t *testing.T, first, second []byte) {

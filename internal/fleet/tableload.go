@@ -13,7 +13,7 @@ import (
 type loadFunc func(prefix string, fn func(key, value []byte) error) error
 
 // loadTable reads a partition's table. Its first batch holds the changes that
-// the last owner's service may not have consumed.
+// the last owner's engine may not have consumed.
 func loadTable(load loadFunc, onRemove func(origin)) (*table, error) {
 	t := &table{
 		seed:  maphash.MakeSeed(),

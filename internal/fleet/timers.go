@@ -118,8 +118,8 @@ type heldTimer struct {
 
 // timerCopy is a host's copy of all partitions' values.
 type timerCopy struct {
-	service session.Service
-	save    func(func(*store.Batch))
+	sessions session.Service
+	save     func(func(*store.Batch))
 
 	mu     sync.Mutex
 	values map[timerKey]heldTimer
@@ -155,11 +155,11 @@ func (c *timerCopy) install(ctx context.Context, updates []timerUpdate) error {
 	for part := range slices.Chunk(updates, timerPage) {
 		values := make([]session.TimerValue, 0, len(part))
 		for _, u := range part {
-			if u.Ref == 0 || u.Epoch == c.service.Epoch() {
+			if u.Ref == 0 || u.Epoch == c.sessions.Epoch() {
 				values = append(values, u.value())
 			}
 		}
-		if err := c.service.SetTimers(ctx, values...); err != nil {
+		if err := c.sessions.SetTimers(ctx, values...); err != nil {
 			return err
 		}
 	}

@@ -173,31 +173,31 @@ func (d *decoder) record() record {
 	return r
 }
 
-// reportKind says what a host's message to a partition holds.
-type reportKind uint64
+// messageKind says what a host's message to a partition holds.
+type messageKind uint64
 
 const (
-	// reportChanges holds changes, in the order of their numbers.
-	reportChanges reportKind = iota + 1
-	// reportPresent holds some of the sessions that the host had when its life began.
-	reportPresent
-	// reportComplete ends those: the host's sessions from earlier lives are gone.
-	reportComplete
+	// changesMessage holds changes, in the order of their numbers.
+	changesMessage messageKind = iota + 1
+	// presentMessage holds some of the sessions that the host had when its life began.
+	presentMessage
+	// completeMessage ends those: the host's sessions from earlier lives are gone.
+	completeMessage
 )
 
-// report is the head of a host's message to a partition. Records follow it.
-type report struct {
-	kind  reportKind
+// header begins a host's message to a partition. Records follow it.
+type header struct {
+	kind  messageKind
 	host  hostID
 	life  life
 	boot  boot
 	epoch session.Epoch
 }
 
-func (r report) append(b []byte) []byte {
+func (r header) append(b []byte) []byte {
 	return appendUints(b, uint64(r.kind), uint64(r.host), uint64(r.life), uint64(r.boot), uint64(r.epoch))
 }
 
-func (d *decoder) report() report {
-	return report{kind: reportKind(d.uint()), host: hostID(d.uint()), life: life(d.uint()), boot: boot(d.uint()), epoch: session.Epoch(d.uint())}
+func (d *decoder) header() header {
+	return header{kind: messageKind(d.uint()), host: hostID(d.uint()), life: life(d.uint()), boot: boot(d.uint()), epoch: session.Epoch(d.uint())}
 }

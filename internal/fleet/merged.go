@@ -8,22 +8,24 @@ import (
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
-// service shows a partition's engine all hosts as one session.Service.
-type service struct{ *partition }
+// mergedHosts shows a partition's engine all hosts as one session.Service.
+type mergedHosts struct{ *partition }
 
 var errNotOnFleet = errors.New("only a host can answer that")
 
 // Epoch never changes: the table turns a host's reboot into releases.
-func (service) Epoch() session.Epoch { return 1 }
+func (mergedHosts) Epoch() session.Epoch { return 1 }
 
 // Barrier is not asked, since the roll call sets the engine's horizon.
-func (service) Barrier(context.Context) (uint64, error) { return 0, errNotOnFleet }
+func (mergedHosts) Barrier(context.Context) (uint64, error) { return 0, errNotOnFleet }
 
-func (service) Stats(context.Context) (session.Stats, error) { return session.Stats{}, errNotOnFleet }
+func (mergedHosts) Stats(context.Context) (session.Stats, error) {
+	return session.Stats{}, errNotOnFleet
+}
 
 // Sessions gives identities only. A look-up by address alone finds nothing: it
 // is for sessions with no SUPI, and those belong to no partition.
-func (p service) Sessions(_ context.Context, q session.Query) (session.Page, error) {
+func (p mergedHosts) Sessions(_ context.Context, q session.Query) (session.Page, error) {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
 	t := p.table
@@ -57,12 +59,12 @@ func (p service) Sessions(_ context.Context, q session.Query) (session.Page, err
 }
 
 // origin returns where a session is, and false if it has ended. The caller holds mu.
-func (p service) origin(ref session.Ref) (origin, bool) {
+func (p mergedHosts) origin(ref session.Ref) (origin, bool) {
 	id := p.table.find(ref)
 	return p.table.rows[id].origin, id != 0
 }
 
-func (p service) SetTimers(_ context.Context, values ...session.TimerValue) error {
+func (p mergedHosts) SetTimers(_ context.Context, values ...session.TimerValue) error {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
 	for _, v := range values {
@@ -83,7 +85,7 @@ func (p service) SetTimers(_ context.Context, values ...session.TimerValue) erro
 
 func (o origin) timerKey() timerKey { return timerKey{Host: o.host, Epoch: o.epoch, Ref: o.ref} }
 
-func (p service) StillIdle(ctx context.Context, ref session.Ref) (bool, error) {
+func (p mergedHosts) StillIdle(ctx context.Context, ref session.Ref) (bool, error) {
 	p.mu.RLock()
 	from, ok := p.origin(ref)
 	p.mu.RUnlock()
@@ -104,7 +106,7 @@ func (p *partition) askIdle(ctx context.Context, host hostID, q idleQuestion) ([
 	return idle, err
 }
 
-func (p service) ReportDue(_ context.Context, refs ...session.Ref) error {
+func (p mergedHosts) ReportDue(_ context.Context, refs ...session.Ref) error {
 	due := map[origin][]session.Ref{}
 	p.mu.RLock()
 	for _, ref := range refs {
@@ -122,12 +124,12 @@ func (p service) ReportDue(_ context.Context, refs ...session.Ref) error {
 	return nil
 }
 
-func (p service) ReportNode(_ context.Context, report session.SliceReport) error {
+func (p mergedHosts) ReportNode(_ context.Context, report session.SliceReport) error {
 	return p.order(allHosts, order{Node: &report})
 }
 
 // order waits out an outage as a commit does, since the engine gives it only once.
-func (p service) order(to string, o order) error {
+func (p mergedHosts) order(to string, o order) error {
 	data, err := json.Marshal(o)
 	if err != nil {
 		return err
