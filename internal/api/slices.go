@@ -7,6 +7,7 @@ import (
 	"iter"
 	"net/http"
 	"net/url"
+	"reflect"
 	"slices"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -147,6 +148,20 @@ func (s *Server) MountSlices(timers engine.Slices) {
 			}
 			return page, err
 		})
+	s.allowStatusAsSettings()
+}
+
+// allowStatusAsSettings lets a client put back what it has read. The fields that
+// only a status has are ignored.
+func (s *Server) allowStatusAsSettings() {
+	schemas := s.api.OpenAPI().Components.Schemas
+	settings := schemas.Schema(reflect.TypeFor[slice.Settings](), false, "")
+	for name := range schemas.Schema(reflect.TypeFor[slice.Status](), false, "").Properties {
+		if settings.Properties[name] == nil {
+			settings.Properties[name] = &huma.Schema{ReadOnly: true, Description: "Ignored: only a status has it."}
+		}
+	}
+	settings.PrecomputeMessages()
 }
 
 func findSlice(all []slice.Status, id sbi.SNSSAI) (int, bool) {

@@ -44,13 +44,13 @@ type agentState struct {
 // Agent takes the slice engine's place on a host of a fleet. It makes the
 // host's own events, and keeps its changes until NATS has them.
 type Agent struct {
-	host      hostID
-	sessions  session.Service
-	store     *store.Store
-	outputs   *output.Outputs
-	link      *link
-	publisher *publisher
-	timers    timerCopy
+	host         hostID
+	sessions     session.Service
+	store        *store.Store
+	outputs      *output.Outputs
+	link         *link
+	publisher    *publisher
+	instructions instructionCopy
 
 	consumed, dropped atomic.Uint64
 
@@ -140,12 +140,12 @@ func (a *Agent) load(ctx context.Context, in boot) error {
 	if err != nil {
 		return err
 	}
-	a.timers.sessions, a.timers.save = a.sessions, func(write func(*store.Batch)) {
+	a.instructions.sessions, a.instructions.save = a.sessions, func(write func(*store.Batch)) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		write(&a.batch)
 	}
-	return a.timers.load(ctx, a.store)
+	return a.instructions.load(ctx, a.store)
 }
 
 // awaitJoining gives a new host a moment to register, since the fleet cannot
@@ -255,6 +255,7 @@ func (a *Agent) Mount(server *api.Server) {
 	api.MountAgent(server)
 	server.OnStatus(func(_ context.Context, status *api.Status) error {
 		status.Fleet = &api.FleetStatus{Name: a.link.name, ID: a.host.String(), Connected: a.link.nc.IsConnected(), Agent: new(a.status())}
+		status.Notices = append(status.Notices, a.link.notices()...)
 		return nil
 	})
 }

@@ -83,6 +83,7 @@ func TestAnyCoordinatorTakesAnyRequest(t *testing.T) {
 	if status.DeregistrationTimers != len(ues) {
 		t.Errorf("the slice is %+v", status)
 	}
+	must(t, c1.request(http.MethodPut, "/v1/slices/1-00000a", status, nil)) // what was read can be put back
 
 	const revocation = `{"notifType":"SLICE_REVOCATION","gpsi":"msisdn-4917%07d","snssai":{"sst":1,"sd":"00000a"}}`
 	const aSession = `{"snssai":{"sst":1,"sd":"00000a"},"accessTypes":["3GPP_ACCESS"]}`
@@ -169,21 +170,22 @@ func TestClosingASliceIsAnnouncedOnceAndOrdersReachEachHost(t *testing.T) {
 	}
 }
 
-// recorder is an HTTP peer that accepts everything.
+// recorder is an HTTP peer that gives each request the same answer.
 type recorder struct {
 	*httptest.Server
-	mu    sync.Mutex
-	calls []string
+	mu     sync.Mutex
+	calls  []string
+	status int
 }
 
 func newRecorder(t *testing.T) *recorder {
-	r := &recorder{}
+	r := &recorder{status: http.StatusNoContent}
 	r.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		body, _ := io.ReadAll(req.Body)
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.calls = append(r.calls, req.URL.Path+" "+string(body))
-		w.WriteHeader(http.StatusNoContent)
+		w.WriteHeader(r.status)
 	}))
 	r.Config.Protocols = new(http.Protocols)
 	r.Config.Protocols.SetHTTP1(true)
@@ -193,13 +195,19 @@ func newRecorder(t *testing.T) *recorder {
 	return r
 }
 
+func (r *recorder) count() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.calls)
+}
+
 func (r *recorder) saw(text string) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.ContainsFunc(r.calls, func(call string) bool { return strings.Contains(call, text) })
 }
 
-func TestExpiryThatArrivesLateIsCheckedWithItsHost(t *testing.T) {
+func TestEachExpiryIsCheckedWithItsHost(t *testing.T) {
 	r, smf := newRig(t, 1), newRecorder(t)
 	r.conf.Nsmf.Hosts = []string{smf.Listener.Addr().String()}
 	h, c := r.newHost("a"), r.newCoordinator("c")
@@ -214,7 +222,6 @@ func TestExpiryThatArrivesLateIsCheckedWithItsHost(t *testing.T) {
 	h.SetIdle(refs[0], true)
 	h.SetIdle(refs[1], true)
 	h.flush()
-	time.Sleep(freshFor + 100*time.Millisecond)
 	h.SetIdle(refs[0], false)
 	h.reconnect()
 

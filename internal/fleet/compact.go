@@ -4,7 +4,7 @@ const (
 	// messageOverhead is about what the server stores beside a message's data.
 	messageOverhead = 128
 	// slack is the history that a journal may hold however small its state.
-	slack = 256 << 10
+	slack, tightSlack = 256 << 10, 2 << 10
 )
 
 // growth compares what a journal has gained with the state that it held when last read.
@@ -14,19 +14,23 @@ type growth struct {
 }
 
 // overgrown is true once a rewrite would cost no more than the writes since the last.
-func (g growth) overgrown() bool {
+func (g growth) overgrown(slack int) bool {
 	return g.bytes > g.liveBytes+slack || g.liveBytes > slack && g.deletes > g.liveKeys/2
 }
 
 // compactIfOvergrown keeps the stream within about three times the live state.
 func (j *journal) compactIfOvergrown() error {
+	allowed := slack
+	if j.link.tight() {
+		allowed = tightSlack
+	}
 	j.mu.Lock()
-	overgrown := j.growth.overgrown()
+	overgrown := j.growth.overgrown(allowed)
 	j.mu.Unlock()
 	if !overgrown {
 		return nil
 	}
-	return j.compact(growth.overgrown)
+	return j.compact(func(g growth) bool { return g.overgrown(allowed) })
 }
 
 // compact reads the stream, and if its history makes that worthwhile, writes the
@@ -34,7 +38,7 @@ func (j *journal) compactIfOvergrown() error {
 // all that came before. A crash at any point leaves the same state.
 func (j *journal) compact(worthwhile func(growth) bool) error {
 	j.mu.Lock()
-	upTo := j.last.Load()
+	upTo := j.last
 	j.changed, j.growth = map[string]struct{}{}, growth{}
 	j.mu.Unlock()
 	found, err := j.replay(upTo)

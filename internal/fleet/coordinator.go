@@ -34,7 +34,6 @@ type Options struct {
 // Coordinator runs its share of a fleet's partitions, and takes API requests for all.
 type Coordinator struct {
 	shared
-	conf    atomic.Pointer[config.Config]
 	outputs *outputs
 	seats   []seat
 
@@ -88,6 +87,7 @@ func Start(ctx context.Context, opts Options) (_ *Coordinator, err error) {
 	opts.Log.Info("joined the fleet", "fleet", c.link.name, "coordinator", c.id, "partitions", len(c.seats))
 	c.running.Go(c.callRolls)
 	c.running.Go(c.followMembers)
+	c.running.Go(c.watchAccount)
 	return c, nil
 }
 
@@ -133,8 +133,11 @@ func (c *Coordinator) Reload(conf *config.Config) error {
 	if err := c.outputs.reload(c.ctx, conf.Webhooks); err != nil {
 		return err
 	}
-	c.conf.Store(conf)
+	old := c.conf.Swap(conf)
 	for _, p := range c.held() {
+		if old.DryRun != conf.DryRun {
+			p.instructions.reissue()
+		}
 		_ = p.engine.Reload(p.share(conf)) // if its term has ended, the next starts with conf
 	}
 	return nil
@@ -158,9 +161,9 @@ func (c *Coordinator) spreadNews() {
 func (c *Coordinator) callRolls() {
 	behind := map[hostID]bool{}
 	for pause := time.Duration(0); retry.Sleep(c.ctx, pause); pause = rollEvery {
-		call := rollCall{Timers: map[int]timerPosition{}}
+		call := rollCall{Timers: map[int]listPosition{}}
 		for _, p := range c.held() {
-			call.Timers[p.number] = p.timers.end()
+			call.Timers[p.number] = p.instructions.end()
 		}
 		err := c.roll.call(call)
 		if err == nil {

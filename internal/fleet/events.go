@@ -15,10 +15,14 @@ import (
 	"github.com/idlewheel/idlewheel/internal/retry"
 )
 
-// eventMessage is a chunk of events, and the place in a journal that it came from.
+// eventMessage is a chunk of events, and the place in a journal that it came from, if any.
 type eventMessage struct {
 	commit, index uint64
 	event.Chunk
+}
+
+func (m eventMessage) pack() []byte {
+	return append(appendUints(nil, m.commit, m.index, uint64(m.Count)), m.Data...)
 }
 
 func parseEventMessage(data []byte) (eventMessage, error) {
@@ -71,14 +75,16 @@ func (w *eventWriter) publish(ctx context.Context, commit uint64, chunks []event
 		}
 	}
 	if len(chunks) > 0 {
-		_ = w.link.nc.Publish(w.link.subject("wake"), nil) // readers that miss it look again soon
+		w.link.wakeReaders()
 	}
 	return nil
 }
 
+// wakeReaders says that the log has grown. Readers that miss it look again soon.
+func (l *link) wakeReaders() { _ = l.nc.Publish(l.subject("wake"), nil) }
+
 func (w *eventWriter) try(ctx context.Context, m eventMessage) error {
-	data := append(appendUints(nil, m.commit, m.index, uint64(m.Count)), m.Data...)
-	for {
+	for data := m.pack(); ; {
 		seq, err := w.link.publish(ctx, w.subject, data, jetstream.WithExpectLastSequencePerSubject(w.last))
 		if err == nil {
 			w.last = seq
@@ -116,6 +122,9 @@ func newEventLog(l *link, y *layout) (*eventLog, error) {
 }
 
 func (g *eventLog) Bounds(ctx context.Context) (event.Bounds, error) {
+	if g.link.cutOff() {
+		return event.Bounds{}, errCutOff
+	}
 	state, err := g.link.state(ctx, g.layout.events)
 	if err != nil {
 		return event.Bounds{}, g.link.explain(err)

@@ -12,74 +12,133 @@ import (
 const (
 	// inboxSize is how many messages may wait while a batch is committed.
 	inboxSize = 512
-	// maxQuestions is how many stale expiries a host is asked about at once.
+	// commitEvery lets a trickle of messages gather, since a replicated commit
+	// costs as much as a dozen changes.
+	commitEvery = 20 * time.Millisecond
+	// maxQuestions is how many expiries a host is asked about at once.
 	maxQuestions = 256
+	// freshFor is how long a host's word that a session is idle is believed.
+	freshFor = 200 * time.Millisecond
 )
 
 type message struct {
 	seq  uint64
 	data []byte
+	gone bool // it is the last that the stream has dropped
+}
+
+// verdicts are a host's answers about doubts.
+type verdicts struct {
+	list []doubt
+	at   time.Time
+}
+
+// receive fills the inbox with all that the stream holds.
+func (p *partition) receive() error {
+	state, err := p.link.state(p.ctx, p.changes)
+	if err != nil {
+		return err
+	}
+	p.inbox <- message{seq: max(state.FirstSeq, 1) - 1, gone: true}
+	return p.link.follow(p.ctx, p.changes, state.FirstSeq, nil, func(seq uint64, data []byte) error {
+		select {
+		case p.inbox <- message{seq: seq, data: data}:
+			p.received.Store(seq)
+			return nil
+		case <-p.ctx.Done():
+			return context.Cause(p.ctx)
+		}
+	})
 }
 
 // ingest feeds the engine with the hosts' changes. It gathers what has arrived
 // into one batch, so the busier it is, the fewer commits each change costs.
 func (p *partition) ingest() error {
-	inbox, verdicts, from := make(chan message, inboxSize), make(chan []doubt), p.table.applied+1
-	p.workers.Go(func() {
-		p.resign(p.link.follow(p.ctx, p.layout.changes[p.number], from, nil, func(seq uint64, data []byte) error {
-			if seq != from {
-				return fmt.Errorf("%s lacks the messages from %d to %d", p.layout.changes[p.number].name, from, seq-1)
-			}
-			from++
-			select {
-			case inbox <- message{seq, data}:
-				return nil
-			case <-p.ctx.Done():
-				return context.Cause(p.ctx)
-			}
-		}))
-	})
-	p.workers.Go(func() { p.question(verdicts) })
+	answers := make(chan verdicts)
+	p.work(func() error { return p.question(answers) })
 
-	var unfinished *message
-	err := p.batch(func(*table) {}) // what the last owner's engine may have missed
+	var next *message
+	err := p.resolve(verdicts{}) // what the last owner's engine may have missed
 	for err == nil {
-		if unfinished == nil {
+		if next == nil {
 			select {
-			case m := <-inbox:
-				unfinished = &m
-			case list := <-verdicts:
-				err = p.batch(func(t *table) {
-					for _, d := range list {
-						t.resolve(d)
-					}
-				})
+			case m := <-p.inbox:
+				next = &m
+			case v := <-answers:
+				if time.Since(v.at) <= freshFor { // otherwise the host is asked again
+					err = p.resolve(v)
+				}
 				continue
 			case <-p.ctx.Done():
 				return context.Cause(p.ctx)
 			}
 		}
-		err = p.batch(func(t *table) { unfinished = p.gather(t, *unfinished, inbox) })
+		if err := p.bridge(*next); err != nil {
+			return err
+		}
+		began := time.Now()
+		err = p.batch(func(t *table) { next = p.gather(t, *next) })
+		if next == nil && len(p.inbox) < inboxSize/2 {
+			retry.Sleep(p.ctx, commitEvery-time.Since(began))
+		}
 	}
 	return err
 }
 
-// gather applies m and those behind it. It returns the one that did not fit, if any.
-func (p *partition) gather(t *table, m message, inbox <-chan message) *message {
-	now := time.Now()
-	for n := 1; ; n++ {
-		done, err := t.apply(m.seq, m.data, now)
-		if err != nil {
-			p.link.warn("skipping a host's message", fmt.Errorf("%d of %s: %w", m.seq, p.layout.changes[p.number].name, err))
+func (p *partition) resolve(v verdicts) error {
+	p.vouched.set(v.at)
+	defer p.vouched.Store(nil)
+	return p.batch(func(t *table) { t.resolve(v.list) })
+}
+
+// missingBefore returns the last message up to m that was dropped before it was
+// applied, or zero.
+func (t *table) missingBefore(m message) uint64 {
+	switch {
+	case m.gone && m.seq > t.applied:
+		return m.seq
+	case m.seq > t.applied+1:
+		return m.seq - 1
+	}
+	return 0
+}
+
+// bridge passes over missing messages, if there are any before m. What they said
+// is unknown, so deregistrations wait until each host has stated its sessions again.
+func (p *partition) bridge(m message) error {
+	missing := p.table.missingBefore(m) // only this goroutine changes the table
+	if missing == 0 {
+		return nil
+	}
+	if err := p.journal.ownedSince(p.journal.mark()); err != nil {
+		return err // a later owner has applied them
+	}
+	p.link.log.Warn("some of the hosts' messages were dropped before they were applied, so all hosts state their sessions again",
+		"stream", p.changes.name, "from", p.table.applied+1, "to", missing)
+	if err := p.link.insist(p.ctx, "have the hosts state their sessions", func() error { return p.registry.endLives(p.ctx) }); err != nil {
+		return err
+	}
+	return p.batch(func(t *table) { t.applied = missing })
+}
+
+// gather applies m and those behind it. It returns the first that must wait for the next batch, if any.
+func (p *partition) gather(t *table, m message) *message {
+	for n := 1; t.missingBefore(m) == 0; n++ {
+		if m.seq > t.applied {
+			done, err := t.apply(m.seq, m.data, time.Now())
+			if err != nil {
+				p.link.warn("skipping a host's message", fmt.Errorf("%d of %s: %w", m.seq, p.changes.name, err))
+			}
+			if !done {
+				break
+			}
 		}
-		if !done {
-			return &m
-		}
-		if len(inbox) == 0 || n == maxChanges {
+		if len(p.inbox) == 0 || n == maxChanges {
 			return nil
 		}
-		m = <-inbox
+		m = <-p.inbox
 	}
+	return &m
 }
 
 // batch changes the table, and has the engine consume the result. The table's
@@ -89,7 +148,7 @@ func (p *partition) batch(change func(*table)) error {
 	p.mu.Lock()
 	change(p.table)
 	changes, writes := p.table.take()
-	applied := p.table.applied
+	applied, doubted := p.table.applied, len(p.table.doubts) > 0
 	p.journal.stage(writes)
 	p.mu.Unlock()
 	if len(changes) > 0 {
@@ -105,16 +164,28 @@ func (p *partition) batch(change func(*table)) error {
 	}
 	p.consumed.Store(applied)
 	signal(p.news)
+	if doubted {
+		signal(p.doubted)
+	}
+	if p.link.tight() {
+		signal(p.untidy)
+	}
 	return nil
 }
 
-// question asks the hosts about expiries that arrived late.
-func (p *partition) question(verdicts chan<- []doubt) {
-	for pause := rollEvery; retry.Sleep(p.ctx, pause); {
+// question asks the hosts whether sessions are still idle. Only a host can say,
+// and any time may have passed since it told of the expiry.
+func (p *partition) question(answers chan<- verdicts) error {
+	for {
+		select {
+		case <-p.doubted:
+		case <-time.After(rollEvery):
+		case <-p.ctx.Done():
+			return context.Cause(p.ctx)
+		}
 		p.mu.RLock()
 		lists := p.table.someDoubts(maxQuestions)
 		p.mu.RUnlock()
-		pause = rollEvery
 		for _, list := range lists {
 			host := list[0].host
 			if _, current := p.roll.lag(host, p.registry.view.Load().hosts[host]); !current {
@@ -132,8 +203,7 @@ func (p *partition) question(verdicts chan<- []doubt) {
 				list[i].idle = idle[i]
 			}
 			select {
-			case verdicts <- list:
-				pause = time.Millisecond
+			case answers <- verdicts{list, time.Now()}:
 			case <-p.ctx.Done():
 			}
 		}

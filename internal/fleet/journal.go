@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -43,14 +42,13 @@ type journal struct {
 	loaded *snapshot // the state at the claim, until opened is called
 
 	begun, proven atomic.Uint64 // the numbers of the last commit begun, and done
-	last          atomic.Uint64 // the stream's last message, which is ours
 
 	staging sync.Mutex
 	staged  store.Writes // the partition's own writes, which go with the next commit
 
 	mu      sync.Mutex // held for a whole commit; guards the rest
+	last    uint64     // the stream's last message, which is ours
 	base    uint64     // the stream holds the whole state from here on
-	inDoubt bool       // a reader cannot tell whether the last commit's events were published
 	growth  growth
 	changed map[string]struct{} // while compacting: the keys written since it began
 	taken   store.Writes        // of the commit under way
@@ -67,16 +65,15 @@ func claim(ctx context.Context, resign context.CancelCauseFunc, l *link, y *layo
 	if err != nil {
 		return nil, err
 	}
-	j.last.Store(state.LastSeq)
+	j.last = state.LastSeq
 	if err := j.append(appendUints(nil, partFirst|partLast|partClaim, j.writer)); err != nil {
 		return nil, err
 	}
-	found, err := j.replay(j.last.Load())
+	found, err := j.replay(j.last)
 	if err != nil {
 		return nil, err
 	}
 	j.loaded, j.base, j.growth = new(found.state), found.last.base, found.growth
-	j.inDoubt = len(found.last.chunks) > 0
 	return j, j.events.resume(ctx, found.lastSeq, found.last.chunks)
 }
 
@@ -129,19 +126,6 @@ func (j *journal) stage(w store.Writes) {
 // flush commits what is staged.
 func (j *journal) flush() error { return j.Commit(j.ctx, &store.Batch{}) }
 
-// settle notes in the stream that the last events were published, so that no
-// later owner repeats them once the event log has dropped them.
-func (j *journal) settle() error {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if !j.inDoubt {
-		return nil
-	}
-	size, err := j.commit(nil, nil)
-	j.growth.bytes += size
-	return err
-}
-
 // commit returns about how many bytes it added to the stream. The caller holds mu.
 func (j *journal) commit(writes store.Writes, chunks []event.Chunk) (int, error) {
 	if err := context.Cause(j.ctx); err != nil {
@@ -160,8 +144,7 @@ func (j *journal) commit(writes store.Writes, chunks []event.Chunk) (int, error)
 		rest = rest[n:]
 	}
 	j.proven.Store(attempt)
-	j.inDoubt = len(chunks) > 0
-	return c.size() + messageOverhead, j.failed(j.events.publish(j.ctx, j.last.Load(), chunks))
+	return c.size() + messageOverhead, j.failed(j.events.publish(j.ctx, j.last, chunks))
 }
 
 func (j *journal) failed(err error) error {
@@ -174,11 +157,11 @@ func (j *journal) failed(err error) error {
 // append adds one message. When a try fails, it may still have been stored, so
 // the stream itself is asked what followed our last message.
 func (j *journal) append(msg []byte) error {
-	after, fenced := j.last.Load(), false
+	after, fenced := j.last, false
 	err := j.link.insist(j.ctx, "commit to "+j.stream.name, func() error {
 		seq, err := j.link.publish(j.ctx, j.subject, msg, jetstream.WithExpectLastSequencePerSubject(after))
 		if err == nil {
-			j.last.Store(seq)
+			j.last = seq
 			return nil
 		}
 		newest, lookErr := j.stream.last(j.ctx, j.subject)
@@ -188,7 +171,7 @@ func (j *journal) append(msg []byte) error {
 		case lookErr != nil || newest.Sequence == after:
 			return err
 		case newest.Sequence == after+1 && bytes.Equal(newest.Data, msg):
-			j.last.Store(newest.Sequence)
+			j.last = newest.Sequence
 		default:
 			fenced = true
 		}
@@ -203,21 +186,20 @@ func (j *journal) append(msg []byte) error {
 // mark returns the present moment, for ownedSince.
 func (j *journal) mark() uint64 { return j.begun.Load() }
 
-// ownedSince returns nil if the partition was still ours at some time after the mark.
-func (j *journal) ownedSince(ctx context.Context, mark uint64) error {
+// ownedSince returns nil if the partition was still ours at some time after the
+// mark. Only a commit proves that, be it an empty one: a server that is cut off
+// from the others goes on answering reads as the stream's leader. Callers that
+// wait together share one.
+func (j *journal) ownedSince(mark uint64) error {
 	if j.proven.Load() > mark {
 		return nil
 	}
-	state, err := j.link.state(ctx, j.stream)
-	if err != nil {
-		return fmt.Errorf("check who owns the partition: %w", err)
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.proven.Load() > mark {
+		return nil
 	}
-	if state.LastSeq > j.last.Load() {
-		j.mu.Lock() // it may be a commit of ours that is under way
-		defer j.mu.Unlock()
-		if state.LastSeq > j.last.Load() {
-			return j.failed(errFenced)
-		}
-	}
-	return context.Cause(j.ctx)
+	size, err := j.commit(nil, nil)
+	j.growth.bytes += size
+	return err
 }

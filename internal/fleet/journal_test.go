@@ -93,7 +93,7 @@ func TestFormerOwnerCanNeitherWriteNorAnswer(t *testing.T) {
 	if err := decide(writer, "ue", "stale"); !errors.Is(err, errFenced) || writer.ctx.Err() == nil {
 		t.Errorf("a former owner's commit gives %v", err)
 	}
-	if err := reader.ownedSince(t.Context(), reader.mark()); !errors.Is(err, errFenced) {
+	if err := reader.ownedSince(reader.mark()); !errors.Is(err, errFenced) {
 		t.Errorf("a former owner's read gives %v", err)
 	}
 	if js.stored()["ue"] != large || js.published() != 1 {
@@ -107,8 +107,8 @@ func TestCommitWhoseAnswerWasLostCountsOnce(t *testing.T) {
 	_, err := js.link.publish(t.Context(), j.subject, msg)
 	must(t, err)
 	must(t, j.append(msg))
-	if j.last.Load() != 2 {
-		t.Errorf("the journal ends at %d, want the claim and one commit", j.last.Load())
+	if j.last != 2 {
+		t.Errorf("the journal ends at %d, want the claim and one commit", j.last)
 	}
 }
 
@@ -127,12 +127,12 @@ func TestOwnerThatDiesMidCommitLeavesAllOrNothing(t *testing.T) {
 	old := js.claim()
 	must(t, old.append(append(appendUints(nil, partFirst|partLast, 7), body...)))
 	js.claim()
-	must(t, old.events.publish(t.Context(), old.last.Load(), b.Chunks())) // it wakes, and goes on
+	must(t, old.events.publish(t.Context(), old.last, b.Chunks())) // it wakes, and goes on
 	if state := js.stored(); state["ue"] != "decided" || js.published() != 1 {
 		t.Fatalf("a commit whose events were not published leaves %v, and %d events", state, js.published())
 	}
 
-	must(t, js.claim().settle())
+	must(t, js.claim().ownedSince(0))
 	must(t, js.layout.events.Purge(t.Context())) // as the retention does
 	js.claim()
 	if js.published() != 0 {

@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"os"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -29,6 +31,7 @@ var (
 	validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,32}$`)
 
 	errNotConnected = errors.New("not connected to NATS")
+	errCutOff       = errors.New("this coordinator reaches no quorum of the NATS servers: ask another")
 )
 
 // link is a connection to a fleet's NATS. It reconnects for ever.
@@ -39,26 +42,75 @@ type link struct {
 	name     string
 	log      *slog.Logger
 	complain rate.Sometimes
+
+	stored  moment // when a write was sent that a quorum then took
+	refused moment // when a write found the account full
+	crowded moment // when the account was seen to be over half full
+}
+
+// moment is when something last happened. It is safe for concurrent use.
+type moment struct{ atomic.Pointer[time.Time] }
+
+func (m *moment) set(t time.Time) { m.Store(&t) }
+
+// age is a very long time until the first set.
+func (m *moment) age() time.Duration {
+	if t := m.Load(); t != nil {
+		return time.Since(*t)
+	}
+	return math.MaxInt64
+}
+
+// Check returns the error with which a host or a coordinator would refuse these
+// settings. It contacts no server.
+func Check(conf *config.Config) error {
+	if conf.NATS.URL == "" {
+		return nil
+	}
+	_, err := credentials(conf.NATS)
+	return err
+}
+
+// credentials checks the settings, and returns the options that they give.
+func credentials(conf config.NATS) (opts []nats.Option, err error) {
+	if conf.Name != "" && !validName.MatchString(conf.Name) {
+		return nil, fmt.Errorf("nats.name: %q is not a fleet's name: use up to 32 letters, digits, - and _", conf.Name)
+	}
+	if conf.CredentialsFile != "" {
+		if _, err := os.ReadFile(conf.CredentialsFile); err != nil {
+			return nil, fmt.Errorf("nats.credentialsFile: %w", err)
+		}
+		opts = append(opts, nats.UserCredentials(conf.CredentialsFile))
+	}
+	tlsConf, err := conf.TLS.Load()
+	if err != nil {
+		return nil, fmt.Errorf("nats.tls: %w", err)
+	}
+	if tlsConf != nil {
+		opts = append(opts, nats.Secure(tlsConf))
+	}
+	return opts, nil
 }
 
 // dial fails only on settings that cannot work. It does not wait for a server.
 func dial(conf *config.Config, role string, log *slog.Logger) (*link, error) {
-	l := &link{conf: conf, name: cmp.Or(conf.NATS.Name, "idlewheel"), log: log, complain: rate.Sometimes{Interval: 10 * time.Second}}
-	if !validName.MatchString(l.name) {
-		return nil, fmt.Errorf("nats.name: %q is not a fleet's name: use up to 32 letters, digits, - and _", l.name)
+	opts, err := credentials(conf.NATS)
+	if err != nil {
+		return nil, err
 	}
+	l := &link{conf: conf, name: cmp.Or(conf.NATS.Name, "idlewheel"), log: log, complain: rate.Sometimes{Interval: 10 * time.Second}}
 	unreachable := rate.Sometimes{Interval: 30 * time.Second}
-	opts := []nats.Option{
-		nats.Name(l.name + " " + role),
+	opts = append(opts,
+		nats.Name(l.name+" "+role),
 		nats.CustomInboxPrefix(l.subject("inbox")), // so that one permission covers the fleet
 		nats.RetryOnFailedConnect(true),
 		nats.MaxReconnects(-1),
 		nats.IgnoreAuthErrorAbort(),
-		nats.ReconnectWait(250 * time.Millisecond),
+		nats.ReconnectWait(250*time.Millisecond),
 		nats.ReconnectJitter(100*time.Millisecond, 100*time.Millisecond),
 		nats.ReconnectBufSize(-1), // a request fails at once, and does not go out late
-		nats.PingInterval(2 * time.Second),
-		nats.FlusherTimeout(2 * callTimeout),
+		nats.PingInterval(2*time.Second),
+		nats.FlusherTimeout(2*callTimeout),
 		nats.NoCallbacksAfterClientClose(),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("lost the connection to NATS", "error", err) }),
 		nats.ReconnectHandler(func(nc *nats.Conn) { log.Info("connected to NATS", "server", nc.ConnectedAddr()) }),
@@ -66,20 +118,7 @@ func dial(conf *config.Config, role string, log *slog.Logger) (*link, error) {
 			unreachable.Do(func() { log.Warn("cannot reach NATS: check nats.url, the credentials and TLS", "error", err) })
 		}),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { l.warn("NATS reports an error", err) }),
-	}
-	if file := conf.NATS.CredentialsFile; file != "" {
-		if _, err := os.ReadFile(file); err != nil {
-			return nil, fmt.Errorf("nats.credentialsFile: %w", err)
-		}
-		opts = append(opts, nats.UserCredentials(file))
-	}
-	tlsConf, err := conf.NATS.TLS.Load()
-	if err != nil {
-		return nil, fmt.Errorf("nats.tls: %w", err)
-	}
-	if tlsConf != nil {
-		opts = append(opts, nats.Secure(tlsConf))
-	}
+	)
 	l.nc, err = nats.Connect(conf.NATS.URL, opts...)
 	if err != nil {
 		return nil, fmt.Errorf("connect to NATS: %w", err)
@@ -108,7 +147,14 @@ func (l *link) explain(err error) error {
 	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, jetstream.ErrJetStreamNotEnabled), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
 		return fmt.Errorf("%w: is JetStream enabled (nats-server -js), and does it have a quorum?", err)
 	}
-	return err
+	return explainLimit(err)
+}
+
+// cutOff reports whether a coordinator's writes have stopped reaching a quorum.
+// That is so before its heartbeat expires. The servers that it still reaches may
+// go on answering reads, from a state that the others have left behind.
+func (l *link) cutOff() bool {
+	return l.stored.Load() != nil && l.stored.age() > memberTTL-2*beatEvery && !l.full()
 }
 
 // timed runs one exchange with NATS.
@@ -128,11 +174,25 @@ func (l *link) insist(ctx context.Context, what string, try func() error) error 
 
 // publish stores a message, and returns its sequence number.
 func (l *link) publish(ctx context.Context, subject string, data []byte, opts ...jetstream.PublishOpt) (uint64, error) {
+	sent := time.Now()
 	ack, err := timed(ctx, func(ctx context.Context) (*jetstream.PubAck, error) { return l.js.Publish(ctx, subject, data, opts...) })
+	if noRoom(err) {
+		l.refused.set(sent)
+	}
 	if err != nil {
 		return 0, err
 	}
+	l.stored.set(sent)
 	return ack.Sequence, nil
+}
+
+// store is publish that waits out an outage.
+func (l *link) store(ctx context.Context, what, subject string, data []byte, opts ...jetstream.PublishOpt) (seq uint64, err error) {
+	err = l.insist(ctx, what, func() (err error) {
+		seq, err = l.publish(ctx, subject, data, opts...)
+		return err
+	})
+	return seq, err
 }
 
 // info asks a stream's leader where the stream stands. It takes a new handle,

@@ -33,7 +33,11 @@ type membership struct {
 func (m *membership) beat(ctx context.Context, members stream) (ids []string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, 3*beatEvery)
 	defer cancel()
-	if _, err := m.link.publish(ctx, m.link.subject("members", m.id), nil); err != nil {
+	_, err = m.link.publish(ctx, m.link.subject("members", m.id), nil)
+	if noRoom(err) && time.Since(m.lastBeat) > memberTTL {
+		return []string{m.id}, err // nobody can show that it is alive, and only an owner makes room
+	}
+	if err != nil {
 		return nil, err
 	}
 	if !m.lastBeat.IsZero() && time.Since(m.lastBeat) > memberTTL-beatEvery {

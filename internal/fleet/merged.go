@@ -23,12 +23,23 @@ func (mergedHosts) Stats(context.Context) (session.Stats, error) {
 	return session.Stats{}, errNotOnFleet
 }
 
-// Sessions gives identities only. A look-up by address alone finds nothing: it
-// is for sessions with no SUPI, and those belong to no partition.
-func (p mergedHosts) Sessions(_ context.Context, q session.Query) (session.Page, error) {
+// Sessions gives identities only, which say nothing of a session's packets. So
+// when the engine looks again at an expiry whose host's word has aged, as in an
+// outage or a takeover, the host is asked again, and a session in use is not found.
+func (p mergedHosts) Sessions(ctx context.Context, q session.Query) (session.Page, error) {
+	if q.Ref != 0 && p.vouched.Load() != nil && p.vouched.age() > freshFor {
+		if idle, _ := p.StillIdle(ctx, q.Ref); !idle {
+			return session.Page{}, nil
+		}
+	}
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	t := p.table
+	return p.table.page(q), nil
+}
+
+// page finds nothing by address alone: that is for sessions with no SUPI, and
+// those belong to no partition.
+func (t *table) page(q session.Query) session.Page {
 	page := session.Page{Seq: t.seq}
 	add := func(id rowID) {
 		if identity := t.identity(id); q.SUPI == "" || identity.SUPI == q.SUPI {
@@ -55,40 +66,42 @@ func (p mergedHosts) Sessions(_ context.Context, q session.Query) (session.Page,
 			page.Next = session.Cursor(end)
 		}
 	}
-	return page, nil
+	return page
 }
 
-// origin returns where a session is, and false if it has ended. The caller holds mu.
-func (p mergedHosts) origin(ref session.Ref) (origin, bool) {
+// origin returns where a session is, and false if it has ended.
+func (p *partition) origin(ref session.Ref) (origin, bool) {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
 	id := p.table.find(ref)
 	return p.table.rows[id].origin, id != 0
 }
 
-func (p mergedHosts) SetTimers(_ context.Context, values ...session.TimerValue) error {
-	p.mu.RLock()
+// instruct lists an instruction for a session, unless that has ended.
+func (p *partition) instruct(ref session.Ref, in instruction) {
+	p.mu.RLock() // or the session's removal could come between
 	defer p.mu.RUnlock()
+	if id := p.table.find(ref); id != 0 {
+		in.target = p.table.rows[id].target(in.Release)
+		p.instructions.set(in)
+	}
+}
+
+func (p mergedHosts) SetTimers(_ context.Context, values ...session.TimerValue) error {
 	for _, v := range values {
-		key := timerKey{SUPI: v.SUPI, SNSSAI: v.SNSSAI}
-		if v.Ref != 0 {
-			from, ok := p.origin(v.Ref)
-			if !ok {
-				continue
-			}
-			key = from.timerKey()
-		} else if v.SUPI == "" && p.number != leadPartition {
-			continue // every partition has the same value for a slice
+		in := instruction{target{SUPI: v.SUPI, SNSSAI: v.SNSSAI}, content{Timer: v.Timer}, v.Remove}
+		switch {
+		case v.Ref != 0:
+			p.instruct(v.Ref, in)
+		case v.SUPI != "" || p.number == leadPartition: // every partition has the same value for a slice
+			p.instructions.set(in)
 		}
-		p.timers.set(timerUpdate{timerKey: key, Timer: v.Timer, Remove: v.Remove})
 	}
 	return nil
 }
 
-func (o origin) timerKey() timerKey { return timerKey{Host: o.host, Epoch: o.epoch, Ref: o.ref} }
-
 func (p mergedHosts) StillIdle(ctx context.Context, ref session.Ref) (bool, error) {
-	p.mu.RLock()
 	from, ok := p.origin(ref)
-	p.mu.RUnlock()
 	if !ok {
 		return false, nil
 	}
@@ -108,14 +121,12 @@ func (p *partition) askIdle(ctx context.Context, host hostID, q idleQuestion) ([
 
 func (p mergedHosts) ReportDue(_ context.Context, refs ...session.Ref) error {
 	due := map[origin][]session.Ref{}
-	p.mu.RLock()
 	for _, ref := range refs {
 		if from, ok := p.origin(ref); ok {
 			table := origin{host: from.host, epoch: from.epoch}
 			due[table] = append(due[table], from.ref)
 		}
 	}
-	p.mu.RUnlock()
 	for table, refs := range due {
 		if err := p.order(table.host.String(), order{Epoch: table.epoch, Due: refs}); err != nil {
 			return err
@@ -134,8 +145,6 @@ func (p mergedHosts) order(to string, o order) error {
 	if err != nil {
 		return err
 	}
-	return p.link.insist(p.ctx, "publish an order", func() error {
-		_, err := p.link.publish(p.ctx, p.link.subject("orders", to), data)
-		return err
-	})
+	_, err = p.link.store(p.ctx, "publish an order", p.link.subject("orders", to), data)
+	return err
 }

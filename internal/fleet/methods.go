@@ -71,7 +71,8 @@ const (
 	authorize     method[ofUE[sbi.SNSSAI], none]            = "authorize"
 	listSlices    method[uint64, []slice.Status]            = "listSlices" // as of a revision, at least
 	describe      method[none, description]                 = "describe"
-	readTimers    method[timerRequest, timerAnswer]         = "readTimers"
+	readList      method[listRequest, listPage]             = "readTimers"
+	askDue        method[dueQuestion, sbi.Cause]            = "askDue"
 )
 
 type handlers map[string]func(context.Context, *nats.Msg)
@@ -96,7 +97,11 @@ func (p *partition) serve() error {
 	authorize.handle(h, p, plain(func(ctx context.Context, in ofUE[sbi.SNSSAI]) error { return e.Authorize(ctx, in.SUPI, in.Arg) }))
 	listSlices.handle(h, p, p.slicesAsOf)
 	describe.handle(h, p, p.describe)
-	readTimers.handle(h, p, func(_ context.Context, in timerRequest) (timerAnswer, error) { return p.timers.read(in), nil })
+	readList.handle(h, p, func(_ context.Context, in listRequest) (listPage, error) {
+		in.Releases = in.Releases && !p.conf.Load().DryRun
+		return p.instructions.read(in), nil
+	})
+	askDue.handle(h, p, p.due)
 
 	prefix, slots := p.link.partitionSubject(p.number, ""), make(chan struct{}, maxRequests)
 	sub, err := p.link.nc.Subscribe(prefix+"*", func(msg *nats.Msg) {
@@ -140,8 +145,9 @@ func (m method[In, Out]) handle(h handlers, p *partition, run func(context.Conte
 			answer.Value, err = run(ctx, in)
 		}
 		answer.Refusal = refusalOf(err)
-		if err == nil || answer.Refusal != nil {
-			err = p.journal.ownedSince(ctx, mark)
+		// Figures are asked for often, and a recent heartbeat is proof enough for them.
+		if figures := string(m) == string(describe) && !p.link.cutOff(); answer.Refusal != nil || err == nil && !figures {
+			err = p.journal.ownedSince(mark)
 		}
 		if err != nil {
 			answer = reply[Out]{Failure: err.Error()}
@@ -204,6 +210,6 @@ func (p *partition) describe(ctx context.Context, _ none) (description, error) {
 	defer p.mu.RUnlock()
 	return description{
 		Owner: p.id, Stats: stats, Sessions: maps.Clone(p.table.counts),
-		Consumed: p.consumed.Load(), Lag: time.Since(*p.seenUpTo.Load()),
+		Consumed: p.consumed.Load(), Lag: p.seenUpTo.age(),
 	}, err
 }

@@ -133,11 +133,3 @@ func (o *outbox) done(head uint64, size int) {
 		o.size = 0 // whatever a full disk lost
 	}
 }
-
-// signal wakes the reader of a channel that holds one token.
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}

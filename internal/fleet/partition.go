@@ -11,7 +11,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
-	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/slice"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -31,6 +30,7 @@ var errHandedOver = errors.New("the partition was handed over")
 // shared is what a coordinator's partitions have in common.
 type shared struct {
 	id       string
+	conf     atomic.Pointer[config.Config]
 	link     *link
 	layout   *layout
 	registry *registry
@@ -41,22 +41,29 @@ type shared struct {
 // partition is one term of owning a share of the UEs.
 type partition struct {
 	*shared
-	number int
+	number  int
+	changes stream
 	// ctx ends with the term, and its cause says why.
 	ctx    context.Context
 	resign context.CancelCauseFunc
 
-	journal *journal
-	engine  *engine.Engine
-	timers  *timerList
-	workers sync.WaitGroup
-	news    chan struct{} // of the roll call, the registry or consumed
+	journal      *journal
+	engine       *engine.Engine
+	instructions *instructionList
+	workers      sync.WaitGroup
+	news         chan struct{} // of the roll call, the registry or consumed
+
+	inbox   chan message
+	doubted chan struct{} // the table has new doubts
+	untidy  chan struct{} // room is scarce, and some can be made
 
 	mu    sync.RWMutex // guards table; never held while the engine is called
 	table *table
 
-	consumed atomic.Uint64             // the last message whose changes the engine has
-	seenUpTo atomic.Pointer[time.Time] // the engine's horizon, or at first the claim
+	received atomic.Uint64 // the last message put in the inbox
+	consumed atomic.Uint64 // the last message whose changes the engine has
+	vouched  moment        // while the engine consumes expiries: when their host last confirmed them
+	seenUpTo moment        // the engine's horizon, or at first the claim
 
 	settings sync.Mutex // guards revision
 	revision uint64
@@ -64,14 +71,19 @@ type partition struct {
 
 // openPartition claims a partition and loads it. The context bounds only that.
 func openPartition(ctx context.Context, s *shared, number int, conf *config.Config) (_ *partition, err error) {
-	p := &partition{shared: s, number: number, timers: newTimerList(), news: make(chan struct{}, 1)}
+	p := &partition{
+		shared: s, number: number, changes: s.layout.changes[number], instructions: newInstructionList(), inbox: make(chan message, inboxSize),
+		news: make(chan struct{}, 1), doubted: make(chan struct{}, 1), untidy: make(chan struct{}, 1),
+	}
 	p.ctx, p.resign = context.WithCancelCause(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, func() { p.resign(errHandedOver) })()
 	defer func() {
 		if err != nil {
 			p.resign(err)
+			p.workers.Wait()
 		}
 	}()
+	p.work(p.receive, p.makeRoom) // in a full account, even the claim needs them
 	p.journal, err = claim(p.ctx, p.resign, s.link, s.layout, number)
 	if err != nil {
 		return nil, err
@@ -81,21 +93,29 @@ func openPartition(ctx context.Context, s *shared, number int, conf *config.Conf
 	}
 	p.engine, err = engine.New(p.ctx, engine.Parts{
 		Journal: p.journal, Service: mergedHosts{p}, Config: p.share(conf), Releaser: fencedReleaser{p}, Log: s.link.log.With("partition", number),
-		NoSessionEvents: true, NoSliceEvents: number != leadPartition, Held: true,
+		Orders: p.listOrders, NoSessionEvents: true, NoSliceEvents: number != leadPartition, Held: true,
 	})
 	if err != nil {
 		return nil, cmp.Or(context.Cause(p.ctx), fmt.Errorf("%s (%w): %w", p.journal.stream.name, err, errBroken))
 	}
 	p.journal.opened()
-	p.seenUpTo.Store(new(time.Now()))
-	for _, work := range []func() error{p.ingest, p.watch, p.tidy} {
-		p.workers.Go(func() { p.resign(work()) })
-	}
+	p.seenUpTo.set(time.Now())
+	p.work(p.ingest, p.watch, p.tidy)
 	return p, nil
 }
 
+// work starts goroutines, each of which ends the term when it returns.
+func (p *partition) work(workers ...func() error) {
+	for _, work := range workers {
+		p.workers.Go(func() { p.resign(work()) })
+	}
+}
+
 func (p *partition) load() (err error) {
-	p.table, err = loadTable(p.journal.Load, func(o origin) { p.timers.set(timerUpdate{timerKey: o.timerKey(), Remove: true}) })
+	p.table, err = loadTable(p.journal.Load, func(o origin) {
+		p.instructions.set(instruction{target: o.target(false), Remove: true})
+		p.instructions.set(instruction{target: o.target(true), Remove: true})
+	})
 	err = errors.Join(err, p.journal.Load(revisionKey, func(_, value []byte) error {
 		d := decoder{rest: value}
 		p.revision = d.uint()
@@ -104,15 +124,11 @@ func (p *partition) load() (err error) {
 	if err != nil {
 		return fmt.Errorf("read %s (%w): %w", p.journal.stream.name, err, errBroken)
 	}
-	changes := p.layout.changes[p.number]
-	state, err := p.link.state(p.ctx, changes)
-	if err != nil || state.FirstSeq <= p.table.applied+1 && state.LastSeq >= p.table.applied {
-		return err
+	state, err := p.link.state(p.ctx, p.changes)
+	if err == nil && state.LastSeq < p.table.applied {
+		return fmt.Errorf("%s does not go on where %s has left it: %w", p.changes.name, p.journal.stream.name, errBroken)
 	}
-	return cmp.Or(
-		p.journal.ownedSince(p.ctx, p.journal.mark()), // a later owner may have gone on meanwhile
-		fmt.Errorf("%s does not go on where %s has left it: %w", changes.name, p.journal.stream.name, errBroken),
-	)
+	return err
 }
 
 // share returns the configuration with this partition's part of the fleet's pace.
@@ -137,11 +153,8 @@ type fencedReleaser struct{ *partition }
 func (r fencedReleaser) Release(job engine.Job) {
 	due := job.Due
 	job.Due = func(ctx context.Context) (bool, error) {
-		if err := r.journal.ownedSince(ctx, r.journal.mark()); err != nil {
-			if r.ctx.Err() != nil {
-				return false, nil // the next owner has the job
-			}
-			return false, err
+		if err := r.journal.ownedSince(r.journal.mark()); err != nil {
+			return false, nil //nolint:nilerr // the term has ended, and the next owner has the job
 		}
 		return due(ctx)
 	}
@@ -157,6 +170,7 @@ func (p *partition) watch() error {
 		case <-p.ctx.Done():
 			return context.Cause(p.ctx)
 		}
+		consumed := p.consumed.Load() // first, since it passes a gap only once the view shows the hosts' new lives
 		v := p.registry.view.Load()
 		if err := p.applySettings(v); err != nil {
 			return err
@@ -178,9 +192,9 @@ func (p *partition) watch() error {
 			}
 			latest[host] = promise{life: e.life, mark: retirements[host].mark, upTo: v.readAt}
 		}
-		if upTo := h.advance(v, latest, p.consumed.Load()); !upTo.IsZero() && !upTo.Equal(*p.seenUpTo.Load()) {
+		if upTo := h.advance(v, latest, consumed); !upTo.IsZero() && !upTo.Equal(*p.seenUpTo.Load()) {
 			p.engine.SetHorizon(upTo)
-			p.seenUpTo.Store(&upTo)
+			p.seenUpTo.set(upTo)
 		}
 	}
 }
@@ -195,11 +209,7 @@ func (p *partition) endSessions(host hostID, in life) (mark uint64, err error) {
 		return applied, nil
 	}
 	data := header{kind: completeMessage, host: host, life: in}.append(nil)
-	err = p.link.insist(p.ctx, "retire a host", func() error {
-		mark, err = p.link.publish(p.ctx, p.link.changesSubject(p.number), data)
-		return err
-	})
-	return mark, err
+	return p.link.store(p.ctx, "retire a host", p.link.changesSubject(p.number), data)
 }
 
 // applySettings gives the engine the slices' settings that it has not had.
@@ -229,17 +239,27 @@ func (p *partition) applySettings(v *view) error {
 	return nil
 }
 
-// tidy keeps the partition's streams small, and notices a silent loss of ownership.
+// tidy keeps the partition's streams small. It also sees to a commit in each
+// round. That notices a silent loss of ownership, and tells later owners that the
+// events before it were published.
 func (p *partition) tidy() error {
-	var dropped uint64
-	for retry.Sleep(p.ctx, tidyEvery) {
+	for dropped := uint64(0); ; {
+		mark := p.journal.mark()
+		select {
+		case <-time.After(tidyEvery):
+			if err := cmp.Or(p.journal.flush(), p.journal.ownedSince(mark)); err != nil {
+				return err
+			}
+		case <-p.untidy:
+		case <-p.ctx.Done():
+			return context.Cause(p.ctx)
+		}
 		consumed := p.consumed.Load()
-		if err := cmp.Or(p.journal.flush(), p.journal.settle(), p.journal.compactIfOvergrown()); err != nil {
+		if err := p.journal.compactIfOvergrown(); err != nil {
 			return err
 		}
-		if p.journal.ownedSince(p.ctx, p.journal.mark()) == nil && consumed > dropped && p.layout.changes[p.number].dropUpTo(p.ctx, consumed) == nil {
+		if consumed > dropped && p.changes.dropUpTo(p.ctx, consumed) == nil {
 			dropped = consumed
 		}
 	}
-	return context.Cause(p.ctx)
 }

@@ -136,7 +136,7 @@ func (pub *publisher) checkStanding(ctx context.Context, y *layout, stalled *sta
 	case err != nil:
 		return nil
 	case life(entry.Sequence) != p.Life:
-		return pub.restate(ctx, y, "it was retired, or a copy of its state folder runs elsewhere")
+		return pub.restate(ctx, y, "the fleet asked for it, it was retired, or a copy of its state folder runs elsewhere")
 	case time.Since(stalled.since) > stallLimit:
 		return pub.restate(ctx, y, "some of its changes were not kept")
 	}
@@ -290,7 +290,11 @@ func (r *round) publish(ctx context.Context, l *link, p *progress) error {
 		group.Go(func() error {
 			for _, data := range messages {
 				err := l.insist(ctx, "publish this host's changes, which wait in its store", func() (err error) {
-					p.Marks[partition], err = l.publish(ctx, l.changesSubject(partition), data)
+					var opts []jetstream.PublishOpt
+					if l.tight() { // only into an empty stream, which leaves the coordinators room to commit
+						opts = append(opts, jetstream.WithExpectLastSequencePerSubject(0))
+					}
+					p.Marks[partition], err = l.publish(ctx, l.changesSubject(partition), data, opts...)
 					return err
 				})
 				if err != nil {

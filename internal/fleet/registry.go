@@ -126,17 +126,23 @@ func (r *registry) putSlice(ctx context.Context, e sliceEntry) (revision uint64,
 	if err != nil {
 		return 0, err
 	}
-	subject := r.link.subject("registry", "slice", e.SNSSAI.String(), cmp.Or(string(e.Source), "ALL"))
-	err = r.link.insist(ctx, "store a slice's settings", func() error {
-		revision, err = r.link.publish(ctx, subject, data)
-		return err
-	})
-	return revision, err
+	return r.link.store(ctx, "store a slice's settings", r.link.subject("registry", "slice", e.SNSSAI.String(), cmp.Or(string(e.Source), "ALL")), data)
 }
 
-// retire ends a host's life, unless it has begun another meanwhile.
-func (r *registry) retire(ctx context.Context, host hostID, e hostEntry) error {
-	e.Retired = true
+// endLives has every host state its sessions again.
+func (r *registry) endLives(ctx context.Context) error {
+	v, err := r.refresh(ctx)
+	if err != nil {
+		return err
+	}
+	for host, e := range v.hosts {
+		err = errors.Join(err, r.endLife(ctx, host, e))
+	}
+	return err
+}
+
+// endLife replaces a host's entry, unless the host has begun another life meanwhile.
+func (r *registry) endLife(ctx context.Context, host hostID, e hostEntry) error {
 	data, err := json.Marshal(e)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"flag"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"os"
@@ -52,8 +53,9 @@ func must(t testing.TB, err error) {
 // rig is a fleet on real NATS servers, with stand-ins for the hosts' session loops.
 type rig struct {
 	*testing.T
-	nats fleettest.Cluster
-	conf *config.Config // each member starts from a copy
+	nats  fleettest.Cluster
+	conf  *config.Config // each member starts from a copy
+	login string         // "user:password@", or empty
 }
 
 func newRig(t *testing.T, nodes int) *rig {
@@ -76,7 +78,7 @@ func (r *rig) newMember(name string) member {
 	must(r, err)
 	r.Cleanup(func() { os.RemoveAll(dir) })
 	m := member{rig: r, conf: new(*r.conf), wire: fleettest.NewWire(r), log: slog.New(slog.NewTextHandler(r.Output(), nil)).With("member", name)}
-	m.conf.StateDir, m.conf.NATS.URL = dir, "nats://"+m.wire.Addr()
+	m.conf.StateDir, m.conf.NATS.URL = dir, "nats://"+r.login+m.wire.Addr()
 	m.reconnect()
 	return m
 }
@@ -89,11 +91,20 @@ func (m member) reconnect() {
 	m.wire.Lead(addrs...)
 }
 
+// moveTo connects the member to one node, and to no other.
+func (m member) moveTo(node int) {
+	m.wire.Cut()
+	m.wire.Lead(m.nats[node].ClientAddr())
+}
+
 type testHost struct {
 	member
 	*fleettest.Table
 	agent *Agent
 	boot  boot
+
+	mu     sync.Mutex
+	orders map[session.Ref]sbi.Cause // those that stand, since its start
 }
 
 func (r *rig) newHost(name string) *testHost {
@@ -110,7 +121,38 @@ func (h *testHost) start() {
 	opts := HostOptions{Dir: h.conf.StateDir, Config: h.conf, Service: h.Table, Log: h.log, Registry: prometheus.NewRegistry()}
 	h.agent, err = openAgent(h.Context(), opts, h.boot)
 	must(h, err)
+	h.orders = map[session.Ref]sbi.Cause{}
+	h.agent.OnOrders(func(orders []slice.Order) {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		for _, o := range orders {
+			h.orders[o.Ref] = o.Cause
+			if o.Cause == "" {
+				delete(h.orders, o.Ref)
+			}
+		}
+	})
 	h.flush()
+}
+
+func (h *testHost) awaitOrders(want map[session.Ref]sbi.Cause) {
+	h.Helper()
+	fleettest.Eventually(h, "the orders", func() bool {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		return maps.Equal(h.orders, want)
+	})
+}
+
+// due asks until the fleet can say.
+func (h *testHost) due(ref session.Ref, supi sbi.SUPI) (cause sbi.Cause) {
+	h.Helper()
+	fleettest.Eventually(h, "an answer", func() bool {
+		var err error
+		cause, err = h.agent.Due(h.Context(), ref, supi)
+		return err == nil
+	})
+	return cause
 }
 
 func (h *testHost) stop() {

@@ -21,7 +21,7 @@ const (
 // so far. The time of the call travels in the reply subject, so hosts need no clock.
 type rollCall struct {
 	// Timers says where the lists of the caller's partitions end.
-	Timers map[int]timerPosition
+	Timers map[int]listPosition
 }
 
 type rollAnswer struct {

@@ -37,7 +37,7 @@ func (m method[In, Out]) forUE(ctx context.Context, r router, supi sbi.SUPI, in 
 	return m.call(ctx, r.link, r.layout.partitionOf([]byte(supi)), in)
 }
 
-func errorOf(_ none, err error) error { return err }
+func errorOf[T any](_ T, err error) error { return err }
 
 func (r router) PutUE(ctx context.Context, supi sbi.SUPI, ue slice.UE) (slice.UEStatus, error) {
 	return putUE.forUE(ctx, r, supi, ofUE[slice.UE]{supi, ue})

@@ -22,8 +22,25 @@ func (c *Coordinator) Mount(server *api.Server) {
 	api.MountHosts(server, c.retire)
 	server.OnStatus(func(ctx context.Context, status *api.Status) error {
 		status.Fleet = c.status(ctx)
+		status.Notices = append(status.Notices, c.link.notices()...)
+		if c.link.nc.IsConnected() && c.link.cutOff() {
+			status.Notices = append(status.Notices, api.Notice{
+				Check: "nats", Severe: true, Found: "this coordinator reaches no quorum of the NATS servers, and decides nothing",
+				Remedy: "bring the other NATS servers back, or the network between them",
+			})
+		}
 		return nil
 	})
+}
+
+func (l *link) notices() []api.Notice {
+	if l.refused.age() > time.Minute {
+		return nil
+	}
+	return []api.Notice{{
+		Check: "nats", Severe: l.full(), Remedy: moreRoom,
+		Found: "JetStream has refused writes for lack of room within the last minute, so the fleet works slowly",
+	}}
 }
 
 func (c *Coordinator) status(ctx context.Context) *api.FleetStatus {
@@ -82,7 +99,8 @@ func (c *Coordinator) retire(ctx context.Context, id string) error {
 	if lag, _ := c.roll.lag(host, e); lag < behindAfter {
 		return slice.Errorf(slice.Invalid, "host %s still answers: stop idlewheel there first, once its UPF has no sessions", host)
 	}
-	if err := c.registry.retire(ctx, host, e); err != nil {
+	e.Retired = true
+	if err := c.registry.endLife(ctx, host, e); err != nil {
 		return c.link.explain(err)
 	}
 	c.link.log.Warn("a host was retired: its sessions count as ended", "host", host.String(), "name", e.Name)
@@ -124,7 +142,7 @@ func (c *Coordinator) register(registry prometheus.Registerer) {
 	})
 	gauge(registry, "fleet_lag_seconds", "How late deregistrations are in the slowest of this coordinator's partitions.", func() (lag float64) {
 		for _, p := range c.held() {
-			lag = max(lag, time.Since(*p.seenUpTo.Load()).Seconds())
+			lag = max(lag, p.seenUpTo.age().Seconds())
 		}
 		return lag
 	})

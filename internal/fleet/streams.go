@@ -23,6 +23,9 @@ const (
 	birthKey = "idlewheel.birth"
 
 	defaultPartitions = 16
+	defaultReplicas   = 3
+	// sharedStreams is how many a fleet has beside the two of each partition.
+	sharedStreams = 5
 	// maxMessage keeps every message within a server's default limit of 1 MiB.
 	maxMessage = 900 << 10
 	// maxBacklog bounds a partition's unread messages. Beyond it, hosts keep theirs.
@@ -60,8 +63,10 @@ type layout struct {
 
 func (y *layout) partitions() int { return len(y.changes) }
 
-func (y *layout) partitionOf(supi []byte) int {
-	return int(xxhash.Sum64(supi) % uint64(y.partitions()))
+func (y *layout) partitionOf(supi []byte) int { return partitionOf(supi, y.partitions()) }
+
+func partitionOf(supi []byte, partitions int) int {
+	return int(xxhash.Sum64(supi) % uint64(partitions))
 }
 
 func (l *link) changesSubject(partition int) string {
@@ -84,41 +89,34 @@ func (l *link) setUp(ctx context.Context) (*layout, error) {
 	if limit := l.nc.MaxPayload(); limit < 1<<20 {
 		return nil, fmt.Errorf("%w: the server's max_payload is %d, and idlewheel needs the default of 1MB", errIncompatible, limit)
 	}
-	asked := l.conf.NATS.Partitions
-	var y layout
-	var err error
-	y.registry, err = l.open(ctx, "registry", jetstream.StreamConfig{
-		Subjects: []string{l.subject("registry", ">")}, MaxMsgsPerSubject: 1,
-		Metadata: map[string]string{partitionsKey: strconv.Itoa(cmp.Or(asked, defaultPartitions)), birthKey: rand.Text()},
-	})
+	acct, err := l.account(ctx)
 	if err != nil {
 		return nil, err
 	}
-	n, err := strconv.ParseUint(y.registry.CachedInfo().Config.Metadata[partitionsKey], 10, 16)
-	switch {
-	case err != nil || n == 0:
-		return nil, fmt.Errorf("%w: %s does not say how many partitions there are; choose another nats.name", errIncompatible, y.registry.name)
-	case asked != 0 && asked != int(n):
-		return nil, fmt.Errorf("%w: it was created with %d partitions, which cannot change; remove nats.partitions, or choose another nats.name", errIncompatible, n)
+	var y layout
+	n, err := l.openRegistry(ctx, &y.registry, acct)
+	if err != nil {
+		return nil, err
 	}
 	y.changes, y.journals = make([]stream, n), make([]stream, n)
 
 	var group errgroup.Group
 	group.SetLimit(16)
-	open := func(into *stream, name, subject string, conf jetstream.StreamConfig) {
-		conf.Subjects = []string{subject}
+	open := func(into *stream, name, subject string, share float64, conf jetstream.StreamConfig) {
+		conf.Subjects, conf.Replicas = []string{subject}, cmp.Or(l.conf.NATS.Replicas, y.registry.CachedInfo().Config.Replicas)
 		group.Go(func() (err error) {
-			*into, err = l.open(ctx, name, conf)
+			*into, err = l.open(ctx, name, func(name string) (jetstream.Stream, error) { return l.create(ctx, name, conf, acct, share) })
 			return err
 		})
 	}
-	open(&y.members, "members", l.subject("members", "*"), jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: memberTTL})
-	open(&y.events, "events", l.subject("events", "*"), jetstream.StreamConfig{MaxAge: l.conf.Events.Retention, MaxBytes: l.conf.Events.MaxSize})
-	open(&y.cursors, "cursors", l.subject("cursors", "*"), jetstream.StreamConfig{MaxMsgsPerSubject: 1})
-	open(&y.orders, "orders", l.subject("orders", "*"), jetstream.StreamConfig{MaxAge: orderTTL})
-	for p := range int(n) {
-		open(&y.changes[p], "changes-"+strconv.Itoa(p), l.changesSubject(p), jetstream.StreamConfig{MaxMsgs: maxBacklog, Discard: jetstream.DiscardNew})
-		open(&y.journals[p], "state-"+strconv.Itoa(p), l.journalSubject(p), jetstream.StreamConfig{Discard: jetstream.DiscardNew})
+	// The shares are of an account that has limits. With the registry's they leave a little over.
+	open(&y.members, "members", l.subject("members", "*"), 0.01, jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: memberTTL})
+	open(&y.events, "events", l.subject("events", "*"), 0.25, jetstream.StreamConfig{MaxAge: l.conf.Events.Retention, MaxBytes: l.conf.Events.MaxSize})
+	open(&y.cursors, "cursors", l.subject("cursors", "*"), 0.01, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
+	open(&y.orders, "orders", l.subject("orders", "*"), 0.02, jetstream.StreamConfig{MaxAge: orderTTL})
+	for p := range n {
+		open(&y.changes[p], "changes-"+strconv.Itoa(p), l.changesSubject(p), 0.15/float64(n), jetstream.StreamConfig{MaxMsgs: maxBacklog, Discard: jetstream.DiscardNew})
+		open(&y.journals[p], "state-"+strconv.Itoa(p), l.journalSubject(p), 0.5/float64(n), jetstream.StreamConfig{Discard: jetstream.DiscardNew})
 	}
 	if err := group.Wait(); err != nil {
 		return nil, err
@@ -126,41 +124,75 @@ func (l *link) setUp(ctx context.Context) (*layout, error) {
 	return &y, nil
 }
 
+// openRegistry opens the stream that makes a fleet, and returns the number of its partitions.
+func (l *link) openRegistry(ctx context.Context, into *stream, acct account) (partitions int, err error) {
+	asked := l.conf.NATS.Partitions
+	*into, err = l.open(ctx, "registry", func(name string) (jetstream.Stream, error) {
+		n := cmp.Or(asked, max(min(defaultPartitions, acct.mostPartitions()), 1))
+		if acct.Limits.MaxStreams > 0 && n > acct.mostPartitions() {
+			return nil, fmt.Errorf("%d partitions need %d streams, and the account's max_streams leaves %d: raise that, or lower nats.partitions",
+				n, sharedStreams+2*n, acct.Limits.MaxStreams-acct.Streams)
+		}
+		conf := jetstream.StreamConfig{
+			Subjects: []string{l.subject("registry", ">")}, Replicas: cmp.Or(l.conf.NATS.Replicas, defaultReplicas),
+			MaxMsgsPerSubject: 1, Discard: jetstream.DiscardNew,
+			Metadata: map[string]string{partitionsKey: strconv.Itoa(n), birthKey: rand.Text()},
+		}
+		s, err := l.create(ctx, name, conf, acct, 0.02)
+		if codeOf(err) == errCodeNotClustered && l.conf.NATS.Replicas == 0 {
+			conf.Replicas = 1
+			return l.create(ctx, name, conf, acct, 0.02)
+		}
+		return s, err
+	})
+	if err != nil {
+		return 0, err
+	}
+	n, err := strconv.ParseUint(into.CachedInfo().Config.Metadata[partitionsKey], 10, 16)
+	switch {
+	case err != nil || n == 0:
+		return 0, fmt.Errorf("%w: %s does not say how many partitions there are; choose another nats.name", errIncompatible, into.name)
+	case asked != 0 && asked != int(n):
+		return 0, fmt.Errorf("%w: it was created with %d partitions, which cannot change; remove nats.partitions, or choose another nats.name", errIncompatible, n)
+	}
+	return int(n), nil
+}
+
 // open never changes a stream that exists, so an operator's own tuning stays.
-func (l *link) open(ctx context.Context, suffix string, conf jetstream.StreamConfig) (stream, error) {
-	conf.Name = l.name + "-" + suffix
-	s, err := timed(ctx, func(ctx context.Context) (jetstream.Stream, error) { return l.js.Stream(ctx, conf.Name) })
+func (l *link) open(ctx context.Context, suffix string, create func(name string) (jetstream.Stream, error)) (stream, error) {
+	name := l.name + "-" + suffix
+	find := func(ctx context.Context) (jetstream.Stream, error) { return l.js.Stream(ctx, name) }
+	s, err := timed(ctx, find)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		s, err = l.create(ctx, conf)
+		s, err = create(name)
+	}
+	if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) { // another process was quicker
+		s, err = timed(ctx, find)
 	}
 	if err != nil {
-		return stream{}, fmt.Errorf("open the stream %s: %w", conf.Name, err)
+		return stream{}, fmt.Errorf("%s: %w", name, err)
 	}
 	if found := s.CachedInfo().Config.Metadata[formatKey]; found != format {
 		return stream{}, fmt.Errorf("%w: %s has the format %q, and this idlewheel reads %q; run the version that made it, or choose another nats.name",
-			errIncompatible, conf.Name, found, format)
+			errIncompatible, name, found, format)
 	}
-	return stream{Stream: s, name: conf.Name}, nil
+	return stream{Stream: s, name: name}, nil
 }
 
-func (l *link) create(ctx context.Context, conf jetstream.StreamConfig) (jetstream.Stream, error) {
+func (l *link) create(ctx context.Context, name string, conf jetstream.StreamConfig, acct account, share float64) (jetstream.Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, 3*callTimeout)
 	defer cancel()
 	if conf.Metadata == nil {
 		conf.Metadata = map[string]string{}
 	}
-	conf.Metadata[formatKey] = format
-	conf.Replicas = cmp.Or(l.conf.NATS.Replicas, 3)
+	wanted := conf.MaxBytes
+	conf.Name, conf.MaxBytes, conf.Metadata[formatKey] = name, acct.bound(conf, share), format
 	s, err := l.js.CreateStream(ctx, conf)
-	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok && refusal.ErrorCode == errCodeNotClustered && l.conf.NATS.Replicas == 0 {
-		conf.Replicas = 1
-		s, err = l.js.CreateStream(ctx, conf)
-	}
-	if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) { // another process was quicker
-		return l.js.Stream(ctx, conf.Name)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("create it with %d replicas (nats.replicas): %w", conf.Replicas, err)
+	}
+	if conf.MaxBytes < wanted {
+		l.log.Warn("the account's limits leave the event log less room than events.maxSize", "stream", name, "bytes", conf.MaxBytes)
 	}
 	return s, nil
 }

@@ -20,12 +20,8 @@ const (
 	changesKey    = "~c" // changes that the engine may not have consumed
 )
 
-const (
-	maxChanges = 4096 // for one call of Consume
-	// freshFor is how old an expiry may be and still be believed. After that the
-	// session may be in use again, so its host is asked first.
-	freshFor = time.Second
-)
+// maxChanges bounds one call of Consume.
+const maxChanges = 4096
 
 // origin is a session as its host knows it.
 type origin struct {
@@ -150,7 +146,7 @@ func (t *table) apply(seq uint64, data []byte, now time.Time) (done bool, err er
 			r := d.record()
 			if d.err == nil && (head.kind == presentMessage || r.seq > mark.seq) {
 				mark.seq = max(mark.seq, r.seq)
-				err = t.change(head, r, now)
+				err = t.change(head, r)
 			}
 		}
 		err = errors.Join(err, d.err)
@@ -163,7 +159,7 @@ func (t *table) apply(seq uint64, data []byte, now time.Time) (done bool, err er
 	return done, err
 }
 
-func (t *table) change(head header, r record, now time.Time) error {
+func (t *table) change(head header, r record) error {
 	from := origin{host: head.host, epoch: head.epoch, ref: r.ref}
 	id := t.byOrigin[from]
 	if r.kind == session.Released || r.kind == session.Orphaned {
@@ -180,9 +176,8 @@ func (t *table) change(head header, r record, now time.Time) error {
 	if r.kind != session.Idle {
 		return nil
 	}
-	t.dropDoubt(id)
-	if now.Sub(r.time).Abs() <= freshFor {
-		t.emit(id, r, identity)
+	if !r.releasable || r.timerSource == session.TimerFromSMF { // the slice timers leave these alone
+		t.dropDoubt(id)
 		return nil
 	}
 	r.identity = nil
@@ -285,7 +280,7 @@ func (t *table) dropDoubt(id rowID) {
 	}
 }
 
-// doubt is a stale expiry, and once its host has been asked, the verdict.
+// doubt is an expiry, and once its host has been asked, the verdict.
 type doubt struct {
 	origin
 	seq  uint64
@@ -309,17 +304,19 @@ func (t *table) someDoubts(limit int) (lists [][]doubt) {
 	return lists
 }
 
-// resolve passes an expiry on if its session is still idle, and forgets it otherwise.
-func (t *table) resolve(d doubt) {
-	id := t.byOrigin[d.origin]
-	r, ok := t.doubts[d.host][id]
-	if !ok || r.seq != d.seq {
-		return
-	}
-	t.dropDoubt(id)
-	if d.idle {
-		r.identity = []byte(t.rows[id].identity)
-		t.emit(id, r, t.identity(id))
+// resolve passes on the expiries of sessions that are still idle, and forgets the others.
+func (t *table) resolve(verdicts []doubt) {
+	for _, d := range verdicts {
+		id := t.byOrigin[d.origin]
+		r, ok := t.doubts[d.host][id]
+		if !ok || r.seq != d.seq {
+			continue
+		}
+		t.dropDoubt(id)
+		if d.idle {
+			r.identity = []byte(t.rows[id].identity)
+			t.emit(id, r, t.identity(id))
+		}
 	}
 }
 

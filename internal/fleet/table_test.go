@@ -1,7 +1,6 @@
 package fleet
 
 import (
-	"context"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -17,6 +16,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/store"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // owner is a table with a map for its journal, and a consumer that checks its changes.
@@ -152,8 +152,7 @@ func (o *owner) wantSessionsOf(hosts []*modelHost) {
 		got, supis[id.SUPI] = append(got, name(id)), true
 	}
 	for supi := range supis {
-		page, _ := mergedHosts{&partition{table: o.table}}.Sessions(context.Background(), session.Query{SUPI: supi})
-		for _, s := range page.Sessions {
+		for _, s := range o.table.page(session.Query{SUPI: supi}).Sessions {
 			found = append(found, name(o.live[s.Ref]))
 		}
 	}
@@ -256,7 +255,7 @@ func sampleChange() session.Change {
 	id.Accesses, id.Emergency, id.Branch = []sbi.AccessType{sbi.Access3GPP, sbi.AccessNon3GPP}, true, true
 	return session.Change{
 		Seq: 9, Kind: session.Idle, Time: time.UnixMicro(1797825562286321), Identity: id,
-		Timer: time.Minute, TimerSource: session.TimerFromSlice, Releasable: true, WasIdle: true,
+		Timer: time.Minute, TimerSource: session.TimerFromSlice, Releasable: true, WasIdle: true, Ending: pfcp.UPFRestarted,
 	}
 }
 

@@ -131,8 +131,17 @@ func parseIdentity(identity []byte, ref session.Ref) (session.Identity, error) {
 	return id, nil
 }
 
-// record is a session.Change whose identity stays encoded, since most who
-// handle it only pass that on.
+// A record's flags also hold its version less one, and from version 2 on its
+// ending. That version also says whether a UPF is intermediate. It uses only bits
+// that readers of version 1 ignore, so a fleet can be upgraded in any order.
+const (
+	recordVersion             = 2
+	versionShift, endingShift = 2, 6
+)
+
+// record is what the slice timers need of a session.Change: a host gives its
+// sessions' events itself. Its identity stays encoded, since most who handle it
+// only pass that on.
 type record struct {
 	seq         uint64
 	kind        session.Kind
@@ -140,6 +149,7 @@ type record struct {
 	time        time.Time
 	releasable  bool
 	wasIdle     bool
+	ending      pfcp.Ending
 	timer       time.Duration
 	timerSource session.TimerSource
 	identity    []byte
@@ -148,7 +158,7 @@ type record struct {
 // recordOf appends the identity to scratch, which the record then refers to.
 func recordOf(c *session.Change, scratch []byte) record {
 	return record{
-		seq: c.Seq, kind: c.Kind, ref: c.Ref, time: c.Time, releasable: c.Releasable, wasIdle: c.WasIdle,
+		seq: c.Seq, kind: c.Kind, ref: c.Ref, time: c.Time, releasable: c.Releasable, wasIdle: c.WasIdle, ending: c.Ending,
 		timer: c.Timer, timerSource: c.TimerSource, identity: appendIdentity(scratch, &c.Identity),
 	}
 }
@@ -156,19 +166,20 @@ func recordOf(c *session.Change, scratch []byte) record {
 func (r *record) change(id session.Identity) session.Change {
 	return session.Change{
 		Seq: r.seq, Kind: r.kind, Time: r.time, Identity: id,
-		Timer: r.timer, TimerSource: r.timerSource, Releasable: r.releasable, WasIdle: r.wasIdle,
+		Timer: r.timer, TimerSource: r.timerSource, Releasable: r.releasable, WasIdle: r.wasIdle, Ending: r.ending,
 	}
 }
 
 func (r *record) append(b []byte) []byte {
-	b = appendUints(b, r.seq, uint64(r.kind), uint64(r.ref), uint64(r.time.UnixMicro()), flags(r.releasable, r.wasIdle), uint64(r.timer))
+	bits := flags(r.releasable, r.wasIdle) | (recordVersion-1)<<versionShift | uint64(r.ending)<<endingShift
+	b = appendUints(b, r.seq, uint64(r.kind), uint64(r.ref), uint64(r.time.UnixMicro()), bits, uint64(r.timer))
 	return appendBytes(appendBytes(b, string(r.timerSource)), r.identity)
 }
 
 func (d *decoder) record() record {
 	r := record{seq: d.uint(), kind: session.Kind(d.uint()), ref: session.Ref(d.uint()), time: time.UnixMicro(int64(d.uint()))}
 	bits := d.uint()
-	r.releasable, r.wasIdle = bits&1 != 0, bits&2 != 0
+	r.releasable, r.wasIdle, r.ending = bits&1 != 0, bits&2 != 0, pfcp.Ending(bits>>endingShift)
 	r.timer, r.timerSource, r.identity = time.Duration(d.uint()), session.TimerSource(d.bytes()), d.bytes()
 	return r
 }

@@ -6,6 +6,7 @@ package fleettest
 import (
 	"net"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -32,8 +33,9 @@ func Eventually(tb testing.TB, what string, done func() bool) {
 // Node is a JetStream server that can be stopped, and started again with its data.
 type Node struct {
 	*server.Server
-	tb   testing.TB
-	opts *server.Options
+	tb     testing.TB
+	opts   *server.Options
+	routes []*relay.Relay // to each node of its cluster
 }
 
 // StartNode starts a server on a free port of loopback. Options may be set beforehand.
@@ -73,37 +75,56 @@ func (n *Node) Stop() {
 type Cluster []*Node
 
 // StartCluster starts a single server, or a cluster that has elected its leader.
-func StartCluster(tb testing.TB, size int) Cluster {
+// Each server also gets these lines of a configuration file.
+func StartCluster(tb testing.TB, size int, config ...string) Cluster {
+	options := func() *server.Options {
+		opts := &server.Options{}
+		if err := opts.ProcessConfigString("debug: false\n" + strings.Join(config, "\n")); err != nil {
+			tb.Fatal(err)
+		}
+		return opts
+	}
 	if size == 1 {
-		return Cluster{StartNode(tb, &server.Options{})}
+		return Cluster{StartNode(tb, options())}
 	}
 	// Each route has a relay in front, whose address is known before any server's is.
-	var cluster Cluster
-	var wires []*relay.Relay
-	var routes []*url.URL
-	for range size {
-		w := NewWire(tb)
-		wires, routes = append(wires, w), append(routes, &url.URL{Scheme: "nats", Host: w.Addr()})
-	}
-	for i, w := range wires {
-		n := StartNode(tb, &server.Options{
-			ServerName: "node-" + strconv.Itoa(i), Routes: routes,
-			// Clients learn no addresses, so they cannot go around a relay.
-			Cluster: server.ClusterOpts{Name: "test", Host: "127.0.0.1", Port: server.RANDOM_PORT, NoAdvertise: true},
-		})
-		n.opts.Cluster.Port = n.ClusterAddr().Port
-		w.Lead(n.ClusterAddr().String())
-		cluster = append(cluster, n)
-	}
-	Eventually(tb, "the cluster to form", func() bool {
-		for _, n := range cluster {
-			if n.JetStreamIsLeader() && len(n.JetStreamClusterPeers()) == size {
-				return true
-			}
+	cluster := make(Cluster, size)
+	for i := range cluster {
+		opts, routes := options(), make([]*relay.Relay, size)
+		for to := range routes {
+			routes[to] = NewWire(tb)
+			opts.Routes = append(opts.Routes, &url.URL{Scheme: "nats", Host: routes[to].Addr()})
 		}
-		return false
+		// Neither clients nor servers learn an address by which to go around a relay.
+		opts.ServerName = "node-" + strconv.Itoa(i)
+		opts.Cluster = server.ClusterOpts{Name: "test", Host: "127.0.0.1", Port: server.RANDOM_PORT, NoAdvertise: true, Advertise: routes[i].Addr()}
+		cluster[i] = StartNode(tb, opts)
+		cluster[i].routes, opts.Cluster.Port = routes, cluster[i].ClusterAddr().Port
+	}
+	cluster.Heal()
+	Eventually(tb, "the cluster to form", func() bool {
+		return slices.ContainsFunc(cluster, func(n *Node) bool { return n.JetStreamIsLeader() && len(n.JetStreamClusterPeers()) == size })
 	})
 	return cluster
+}
+
+// Isolate cuts a node off from the others. Its clients stay with it.
+func (c Cluster) Isolate(node int) {
+	for i, n := range c {
+		n.routes[node].Cut()
+		c[node].routes[i].Cut()
+	}
+}
+
+// Heal lets all nodes reach each other.
+func (c Cluster) Heal() {
+	for _, from := range c {
+		for i, to := range c {
+			if to != from {
+				from.routes[i].Lead(net.JoinHostPort(to.opts.Cluster.Host, strconv.Itoa(to.opts.Cluster.Port)))
+			}
+		}
+	}
 }
 
 // URL lists the nodes.

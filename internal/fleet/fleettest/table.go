@@ -43,9 +43,12 @@ type Table struct {
 }
 
 // NewTable returns an empty table with an Epoch of its own.
-func NewTable() *Table {
+func NewTable() *Table { return NewTableOf(session.Epoch(rand.Uint64())) }
+
+// NewTableOf returns an empty table with this Epoch.
+func NewTableOf(epoch session.Epoch) *Table {
 	return &Table{
-		epoch: session.Epoch(rand.Uint64()), sessions: map[session.Ref]session.Identity{},
+		epoch: epoch, sessions: map[session.Ref]session.Identity{},
 		idle: map[session.Ref]bool{}, timers: map[session.TimerValue]time.Duration{},
 	}
 }
@@ -63,6 +66,14 @@ func (t *Table) Establish(supi sbi.SUPI, on sbi.SNSSAI) session.Ref {
 	t.sessions[ref] = Identity(ref, supi, on)
 	t.change(session.Established, t.sessions[ref])
 	return ref
+}
+
+// Rename gives a session another SUPI and slice.
+func (t *Table) Rename(ref session.Ref, supi sbi.SUPI, on sbi.SNSSAI) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.sessions[ref] = Identity(ref, supi, on)
+	t.change(session.Modified, t.sessions[ref])
 }
 
 // Release ends a session.
