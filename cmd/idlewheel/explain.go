@@ -164,6 +164,8 @@ func tellEvent(e *event.Event) string {
 		sentence = joinKnown(", with the cause ", subject+" was due for release", string(e.Cause))
 	case event.SessionReleaseCompleted:
 		sentence = joinKnown(", with the cause ", subject+" was released through the core", string(e.Cause))
+	case event.SessionReleaseRehearsed:
+		sentence = subject + " would have been released, but for the dry run"
 	case event.SessionReleaseFailed:
 		sentence = joinKnown(": ", subject+" could not be released", string(e.Reason))
 	default:

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,9 +50,6 @@ same memory; --sort spills a long listing to a temporary file.`,
 		out := newSessionPrinter(cmd.OutOrStdout(), *asJSON)
 		var printed uint
 		for s, err := range rows {
-			if refusal, ok := errors.AsType[*api.Problem](err); ok && refusal.Status == http.StatusNotFound {
-				return fmt.Errorf("%s is a coordinator's folder, and only UPF hosts list sessions: run this on a host", *stateDir)
-			}
 			if err == nil {
 				err = out.print(&s)
 			}
@@ -59,9 +57,10 @@ same memory; --sort spills a long listing to a temporary file.`,
 				if printed > 0 {
 					_ = out.flush()
 				}
-				return err
+				return onlyOnHosts(err, *stateDir)
 			}
-			if printed++; printed == *limit {
+			printed++
+			if printed == *limit {
 				break
 			}
 		}
@@ -76,6 +75,15 @@ same memory; --sort spills a long listing to a temporary file.`,
 		return nil
 	}
 	return cmd
+}
+
+// onlyOnHosts explains why a coordinator has no route about sessions.
+func onlyOnHosts(err error, stateDir string) error {
+	refusal, ok := errors.AsType[*api.Problem](err)
+	if ok && refusal.Status == http.StatusNotFound && !strings.HasPrefix(refusal.Detail, api.NobodyMatches) {
+		return fmt.Errorf("%s is a coordinator's folder, and only UPF hosts list sessions: run this on a host", stateDir)
+	}
+	return err
 }
 
 const noSessionsHint = `idlewheel knows only those established since its first start: reconnect a UE, or run "idlewheel doctor".`

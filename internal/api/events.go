@@ -38,6 +38,7 @@ type EventQuery struct {
 
 // MountEvents serves a log at GET /v1/events.
 func MountEvents(s *Server, log event.Log) {
+	s.events = log
 	readers := make(chan struct{}, maxEventReaders)
 	huma.Register(s.api, huma.Operation{
 		OperationID: "streamEvents", Method: http.MethodGet, Path: "/v1/events",

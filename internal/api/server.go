@@ -22,6 +22,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/version"
@@ -43,10 +44,12 @@ type Server struct {
 	opts Options
 	// api is where routes are registered. An operation's body may hold 1 MiB
 	// unless its MaxBodyBytes says otherwise.
-	api    huma.API
-	mux    *http.ServeMux
-	uris   *uriGuard
-	timers engine.Slices // nil until MountSlices
+	api      huma.API
+	mux      *http.ServeMux
+	uris     *uriGuard
+	timers   engine.Slices // nil until MountSlices
+	events   event.Log     // nil until MountEvents
+	releases Releases      // nil until SetReleases
 
 	started time.Time
 	ready   atomic.Bool

@@ -17,11 +17,13 @@ import (
 
 // N4Session is a session of this host's UPF. Durations are in seconds.
 type N4Session struct {
+	Handle session.Handle `json:"handle" doc:"Names this session and no other, for explain, release and forget"`
 	session.Identity
 	State       session.State       `json:"state" enum:"watched,reporting,idle,no-timer,unwatched"`
 	Unwatched   string              `json:"unwatched,omitempty" doc:"Why the session is unwatched; /v1/status has the remedy"`
 	Timer       float64             `json:"timer,omitempty" doc:"Its inactivity timer in seconds, if it has one"`
 	TimerSource session.TimerSource `json:"timerSource,omitempty" enum:"smf,ue,slice,rule,default,exempt"`
+	TimerRule   session.RuleNumber  `json:"timerRule,omitempty" doc:"The entry of rules that gave its timer, counted from 1"`
 	Idle        float64             `json:"idle" doc:"Seconds since its last activity; 0 while it is unwatched"`
 	Age         float64             `json:"age" doc:"Seconds since its establishment"`
 }
@@ -104,26 +106,27 @@ func (s *Server) MountSessions(service session.Service, packets func() (PacketCo
 		}
 		page, err := service.Sessions(ctx, q)
 		if err != nil {
-			return nil, huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
+			return nil, sessionsUnavailable(err)
 		}
 		body := N4SessionPage{Sessions: make([]N4Session, 0, len(page.Sessions)), Next: page.Next}
 		for _, info := range page.Sessions {
-			if info.State == session.StateUnwatched {
-				info.Idle = 0 // it may be busy, and a script may release what is listed as idle
-			}
-			if info.Idle >= q.MinIdle {
-				body.Sessions = append(body.Sessions, n4Session(info))
+			if info.State != session.StateUnwatched || q.MinIdle == 0 {
+				body.Sessions = append(body.Sessions, n4Session(service.Epoch(), info))
 			}
 		}
 		return &response{body}, nil
 	})
 }
 
-func n4Session(info session.Info) N4Session {
-	inSeconds := func(d time.Duration) float64 { return float64(d.Milliseconds()) / 1000 }
+func inSeconds(d time.Duration) float64 { return float64(d.Milliseconds()) / 1000 }
+
+func n4Session(epoch session.Epoch, info session.Info) N4Session {
+	if info.State == session.StateUnwatched {
+		info.Idle = 0 // it may be busy, and a script may release what is listed as idle
+	}
 	return N4Session{
-		Identity: info.Identity, State: info.State, Unwatched: info.Unwatched.String(),
-		Timer: inSeconds(info.Timer), TimerSource: info.TimerSource,
+		Handle: session.HandleOf(epoch, info.Ref), Identity: info.Identity, State: info.State, Unwatched: info.Unwatched.String(),
+		Timer: inSeconds(info.Timer), TimerSource: info.TimerSource, TimerRule: info.TimerRule,
 		Idle: inSeconds(info.Idle), Age: inSeconds(info.Age),
 	}
 }

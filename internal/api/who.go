@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -97,8 +98,11 @@ func sessionsUnavailable(err error) error {
 	return huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
 }
 
+// NobodyMatches begins the refusal of a name that fits no session.
+const NobodyMatches = "no session matches"
+
 func nobodyMatches(who string) error {
-	return huma.Error404NotFound(fmt.Sprintf("no session matches %q: idlewheel knows only those established since its first start, "+
+	return huma.Error404NotFound(fmt.Sprintf(NobodyMatches+" %q: idlewheel knows only those established since its first start, "+
 		"and by a SUPI only where N4 or the core gives one", who))
 }
 

@@ -151,7 +151,7 @@ func Default() *Config {
 		LogLevel:    "info",
 		MaxSessions: 1_000_000,
 		RingSize:    16 << 20,
-		Policy:      session.Policy{Exempt: session.DefaultExempt()},
+		Policy:      session.Policy{Exempt: session.DefaultExempt(), ForgetAfter: 24 * time.Hour},
 		Reports:     Reports{Rate: 2000, T1: 3 * time.Second, N1: 3, Window: 1024},
 		Events:      Events{Retention: 24 * time.Hour, MaxSize: 256 << 20},
 		Nsmf:        Nsmf{Rate: 200},

@@ -56,8 +56,8 @@ func (c *Core) load(b *batch) (n int) {
 	for _, id := range b.ids {
 		if s := &b.sessions[n]; c.follower.Session(id, s) {
 			n++
-			for tunnel := range s.Tunnels() {
-				b.tunnels = append(b.tunnels, c.onWire(tunnel))
+			for tunnel := range c.onWire(s) {
+				b.tunnels = append(b.tunnels, tunnel)
 			}
 		}
 	}

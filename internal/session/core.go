@@ -20,7 +20,7 @@ import (
 )
 
 // Format is the version of all that a Core keeps in its Memory.
-const Format = 1
+const Format = 2
 
 // Tick is the resolution of the timers.
 const Tick = 10 * time.Millisecond
@@ -66,11 +66,12 @@ type Observer interface {
 
 // Core runs the timers of one host's sessions. One goroutine owns it.
 type Core struct {
-	cfg      Config
-	mem      arena.Memory
-	follower *pfcp.Follower
-	reporter *pfcp.Reporter
-	evidence Evidence // nil if the Tunnels know of no strays
+	cfg        Config
+	mem        arena.Memory
+	follower   *pfcp.Follower
+	reporter   *pfcp.Reporter
+	evidence   Evidence // nil if the Tunnels know of no strays
+	sinceAdder sinceAdder
 	// These are by session.
 	timers  []timer
 	doubts  []doubt
@@ -92,6 +93,8 @@ type Core struct {
 	// doubted holds the local addresses at which usage has gone unseen, and since when.
 	doubted map[netip.Addr]time.Duration
 
+	errands []errand
+
 	census census
 	stats  Stats
 
@@ -99,7 +102,6 @@ type Core struct {
 	session pfcp.Session
 	batch   batch
 	due     []wheel.ID
-	ghosts  []pfcp.SessionID
 	tunnels []pfcp.Tunnel
 	supi    []byte
 }
@@ -118,27 +120,29 @@ func New(cfg Config) (*Core, error) {
 		cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy),
 		checks: checks{at: math.MaxInt64}, confirming: map[pfcp.SessionID]func(Confirmation){},
 	}
+	c.sinceAdder, _ = cfg.Tunnels.(sinceAdder)
 	c.evidence, _ = cfg.Tunnels.(Evidence)
 	var err error
 	c.follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: cfg.MaxSessions, OnChange: c.follow, Memory: c.mem, Log: cfg.Log})
 	if err != nil {
 		return nil, err
 	}
+	slots := c.follower.Slots()
 	var errs [5]error
-	c.timers, errs[0] = arena.Array[timer](c.mem, "session.timers", cfg.MaxSessions)
+	c.timers, errs[0] = arena.Array[timer](c.mem, "session.timers", slots)
 	c.outbox, errs[1] = newOutbox(c.mem)
-	c.doubts, errs[3] = arena.Array[doubt](c.mem, "session.doubts", cfg.MaxSessions)
-	c.reports, errs[4] = arena.Array[reportNote](c.mem, "session.reports", cfg.MaxSessions)
+	c.doubts, errs[3] = arena.Array[doubt](c.mem, "session.doubts", slots)
+	c.reports, errs[4] = arena.Array[reportNote](c.mem, "session.reports", slots)
 	// A dry run has a Reporter's regions too, so that a live run can follow it.
 	pace := cfg.Pace
 	if cfg.Transport == nil {
 		pace = pfcp.Pace{T1: time.Second, Window: 1}
 	}
-	c.reporter, errs[2] = pfcp.NewReporter(c.follower, pfcp.ReporterConfig{Pace: pace, Transport: cfg.Transport, Due: c.reportDue, Answered: c.reportAnswered})
+	c.reporter, errs[2] = pfcp.NewReporter(c.follower, pfcp.ReporterConfig{Pace: pace, Transport: cfg.Transport, Due: c.reportDue, Heard: c.reportHeard, Answered: c.reportAnswered})
 	if err := cmp.Or(errs[:]...); err != nil {
 		return nil, err
 	}
-	c.wheel.Grow(cfg.MaxSessions)
+	c.wheel.Grow(slots)
 	return c, c.restore()
 }
 
@@ -158,7 +162,7 @@ func (c *Core) restore() error {
 		if t.flags&unseenUsage != 0 {
 			c.doubtAddresses(s, t.floor)
 		}
-		if t.flags&unlisted == 0 && !c.addTunnels(s) {
+		if t.flags&unlisted == 0 && !c.addTunnels(s, 0) {
 			t.flags |= unlisted
 			c.store(s.ID, t)
 			c.mem.Commit()
@@ -198,10 +202,7 @@ func (c *Core) Advance(now time.Duration) (more bool) {
 		c.expire(s, now)
 		c.mem.Commit()
 	}
-	for _, id := range c.ghosts {
-		c.follower.Forget(id, pfcp.AgedOut, now)
-	}
-	c.ghosts = c.ghosts[:0]
+	more = c.runErrands(now) || more
 	return c.advanceReports(now) || more || moreDue
 }
 
@@ -214,6 +215,7 @@ func (c *Core) Next() (next time.Duration, ok bool) {
 	}
 	consider(c.wheel.Next())
 	consider(c.follower.Next())
+	consider(0, len(c.errands) > 0)
 	consider(c.sweep.resumeAt, c.sweep.left > 0)
 	if at, has := c.reporter.Next(); c.sends() {
 		consider(max(at, c.reportsResume), has)

@@ -27,6 +27,7 @@ func (c *Core) apply(s *pfcp.Session, v *verdict, now time.Duration) {
 	}
 	c.store(s.ID, v.timer)
 	c.storeDoubt(s.ID, v)
+	c.noteErrand(s, v)
 	c.steerReport(s.ID, v, was)
 	if at, ok := c.nextLook(v, now); ok {
 		c.arm(s.ID, at)
@@ -79,9 +80,6 @@ func lookBy(deadline, value, now time.Duration) time.Duration {
 func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 	c.stats.Expiries++
 	v := c.judge(s, c.timers[s.ID], now)
-	if c.isGhost(&v, now) {
-		c.ghosts = append(c.ghosts, s.ID)
-	}
 	if v.phase != counting || v.reason != Watched || now < v.deadline() {
 		c.apply(s, &v, now)
 		return
@@ -106,6 +104,8 @@ func (c *Core) holdsBack(s *pfcp.Session, v *verdict, now time.Duration) (until 
 	case c.checks.at < v.deadline():
 		c.checks.wanted = true
 		return now + 1, true // the next tick
+	case v.errand == reclaim:
+		return now + 1, true
 	case c.follower.Changing(s.ID):
 		return now + c.patience(now-v.deadline()), true
 	case now < v.born+nameWait && v.source != TimerFromSMF && c.awaitsName(s):

@@ -72,16 +72,16 @@ func (c *Core) Explain(now time.Duration, ref Ref) Explanation {
 		e.Rule = c.policy.Rules[v.rule-1]
 	}
 	if v.reason == N4Lost && c.policy.ForgetAfter > 0 {
-		e.ForgottenIn = max(max(v.alive, v.floor)+c.policy.ForgetAfter-now, Tick)
+		e.ForgottenIn = max(v.alive+c.policy.ForgetAfter-now, Tick)
 	}
 	for tunnel, local := range s.Tunnels() {
-		wire := c.onWire(tunnel)
-		seen, _ := c.cfg.Tunnels.LastSeen(wire)
-		sight := TunnelSight{Tunnel: tunnel, Local: local, OnWire: wire.Addr, LastPacket: momentOf(seen, now)}
+		alias := c.alias(tunnel)
+		seen, _ := c.cfg.Tunnels.LastSeen(tunnel)
+		seenBehindNAT, _ := c.cfg.Tunnels.LastSeen(alias)
+		sight := TunnelSight{Tunnel: tunnel, Local: local, OnWire: alias.Addr, LastPacket: momentOf(max(seen, seenBehindNAT), now), Matched: c.matched(tunnel)}
 		if c.cfg.Host != nil {
-			sight.Blind = c.cfg.Host.Tunnel(tunnel.Addr, local).Blind
+			sight.Blind = c.tunnelSight(s, tunnel, local).Blind
 		}
-		sight.Matched = c.evidence != nil && c.evidence.Matched(wire.Addr)
 		e.Tunnels = append(e.Tunnels, sight)
 	}
 	return e

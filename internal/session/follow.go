@@ -50,7 +50,7 @@ func (c *Core) established(change *pfcp.Change) {
 	t.sum = t.checksum()
 	*arena.Edit(c.mem, &c.timers[s.ID]) = t
 	c.census.add(&t, 1)
-	c.list(s, &t, now)
+	c.list(s, &t, change.Asked, now)
 	c.review(s, t, now)
 	c.checkSD(s)
 	c.announce(s, notice{kind: Established, at: now})
@@ -61,13 +61,16 @@ func (c *Core) modified(change *pfcp.Change) {
 	// The session is judged as it was, so that nothing is forgotten that only
 	// its old tunnels and its old CP F-SEID would show.
 	v := c.judge(before, c.timers[s.ID], now)
+	v.heardOf(change)
+	c.storeDoubt(s.ID, &v)
+	if v.errand == reclaim && s.Yielded() {
+		c.noteErrand(s, &v)
+	}
 	t := v.timer
 	t.active(v.last)
-	c.storeDoubt(s.ID, &v)
-	c.restated(change, &t)
 	// Adding comes first, so that a tunnel which stays never leaves the table.
 	wasListed := t.flags&unlisted == 0
-	c.list(s, &t, now)
+	c.list(s, &t, change.Asked, now)
 	if wasListed {
 		c.removeTunnels(before, &t)
 	}

@@ -13,7 +13,8 @@ type verdict struct {
 	stamps stamps
 	stray  stray
 	last   time.Duration // the idle time counts from here
-	sends  bool          // a report may go to the SMF
+	errand errandKind
+	sends  bool // a report may go to the SMF
 
 	// inDoubt is set if N4 may have been missed at any time in the session's
 	// life. doubt is then what should be stored of that, and alive is when the

@@ -39,7 +39,7 @@ func (c *Core) standing(s *pfcp.Session, v *verdict, now time.Duration) Standing
 func (c *Core) Name(now time.Duration, names ...Naming) {
 	for _, n := range names {
 		if s := &c.session; c.find(n.Ref, s) {
-			c.follower.Name(s.ID, pfcp.Naming{
+			c.follower.Name(s.ID, pfcp.Names{
 				SUPI: string(n.SUPI), DNN: n.DNN, Branch: n.Branch,
 				SST: n.SNSSAI.SST(), SD: n.SNSSAI.SD(), HasSlice: !n.SNSSAI.IsZero(),
 			}, now)
@@ -56,9 +56,5 @@ func (c *Core) Adopt(now time.Duration, sessions ...pfcp.Adoption) {
 
 // Forget drops a session, and reports whether there was one. Do not call it while Congested.
 func (c *Core) Forget(now time.Duration, ref Ref) bool {
-	if !c.find(ref, &c.session) {
-		return false
-	}
-	c.follower.Forget(c.session.ID, pfcp.Forgotten, now)
-	return true
+	return c.find(ref, &c.session) && c.follower.Forget(c.session.ID, pfcp.Forgotten, now)
 }

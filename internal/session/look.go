@@ -19,8 +19,8 @@ func (c *Core) stampsOf(s *pfcp.Session, t *timer) (st stamps) {
 	if t.flags&unlisted != 0 {
 		return st
 	}
-	for tunnel, local := range s.Tunnels() {
-		switch seen, ok := c.cfg.Tunnels.LastSeen(c.onWire(tunnel)); {
+	for tunnel, local := range c.onWire(s) {
+		switch seen, ok := c.cfg.Tunnels.LastSeen(tunnel); {
 		case ok && local:
 			st.uplink = max(st.uplink, seen)
 		case ok:
@@ -36,6 +36,9 @@ func (c *Core) look(s *pfcp.Session, v *verdict, now time.Duration) {
 	v.stamps = c.stampsOf(s, &v.timer)
 	sight := c.sight(s, now)
 	v.reason, v.last = sight.Blind, max(sight.Since, v.stamps.last())
+	if s.Yielded() && v.stamps.uplink > v.floor {
+		v.errand = reclaim
+	}
 	unseen := c.weighUsage(s, v)
 	c.weighN4(s, v, now)
 
@@ -60,9 +63,6 @@ func (c *Core) sight(s *pfcp.Session, now time.Duration) (all Sight) {
 	add := func(sight Sight) {
 		all = Sight{Blind: cmp.Or(all.Blind, sight.Blind), Since: max(all.Since, sight.Since)}
 	}
-	for tunnel, local := range s.Tunnels() {
-		add(c.cfg.Host.Tunnel(tunnel.Addr, local))
-	}
 	if host, ok := c.cfg.Host.(Living); ok {
 		upf := host.UPF(s.UPF)
 		if upf.Blind != Watched && c.speaks(s, upf.Since, now) {
@@ -70,7 +70,27 @@ func (c *Core) sight(s *pfcp.Session, now time.Duration) (all Sight) {
 		}
 		add(upf)
 	}
+	for tunnel, local := range s.Tunnels() {
+		add(c.tunnelSight(s, tunnel, local))
+	}
 	return all
+}
+
+func (c *Core) tunnelSight(s *pfcp.Session, tunnel pfcp.Tunnel, local bool) Sight {
+	sight := c.cfg.Host.Tunnel(tunnel.Addr, local)
+	if sight.Blind == NoSocket && !tunnel.Addr.IsLoopback() && sendsToLoopback(s) {
+		sight.Blind = Watched // only the kernel reaches such a peer, so the kernel carries this session
+	}
+	return sight
+}
+
+func sendsToLoopback(s *pfcp.Session) bool {
+	for tunnel, local := range s.Tunnels() {
+		if !local && tunnel.Addr.IsLoopback() {
+			return true
+		}
+	}
+	return false
 }
 
 // speaks reports whether a session's UPF has been heard on N4 lately, and after since.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -15,7 +14,7 @@ const inFlight = time.Second
 // session reads or writes its own. It is never cleared: the times that an earlier
 // session left are from before this one was born, and so mean nothing.
 type doubt struct {
-	// noticed is when the Follower last found that it had missed a message.
+	// noticed is when the Follower was found to have missed a message, while that lasts.
 	noticed time.Duration
 	// shown is when each direction's tunnels were last shown to be right.
 	shown stamps
@@ -54,47 +53,49 @@ func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 	if missed <= v.born && !lost {
 		return
 	}
-	d := c.doubts[s.ID]
-	if lost && d.noticed <= v.born {
-		d.noticed = now + 1
-	}
-	sure := max(v.born, min(d.shown.uplink, d.shown.downlink))
-	unbroken := d.noticed <= sure && sure < missed && c.follower.Unbroken(s, sure, missed)
-	missed = max(missed, d.noticed)
-	if unbroken || v.stamps.uplink > missed+inFlight {
-		d.shown.uplink = max(d.shown.uplink, missed)
-	}
-	if unbroken || v.stamps.downlink > missed+inFlight {
-		d.shown.downlink = max(d.shown.downlink, missed)
-	}
-	if min(d.shown.uplink, d.shown.downlink) < missed {
+	v.inDoubt, v.doubt = true, c.doubts[s.ID]
+	if missed > v.born && !c.shownSince(s, v, missed) {
 		v.flags |= missedN4
 	}
-	v.inDoubt, v.doubt, v.alive = true, d, max(missed, v.stamps.last())
-}
-
-// restated notes what a Modification says about a session that is in doubt.
-func (c *Core) restated(change *pfcp.Change, t *timer) {
-	if !change.Missed && t.flags&missedN4 == 0 {
-		return
+	if lost {
+		v.flags |= missedN4
+		if v.doubt.noticed <= v.born {
+			v.doubt.noticed = now + 1
+		}
+		if v.stamps.downlink > v.doubt.noticed+inFlight {
+			v.errand, v.doubt.noticed = mend, now
+		}
+	} else {
+		v.doubt.noticed = 0
 	}
-	t.active(change.Time) // it is no ghost
-	d := arena.Edit(c.mem, &c.doubts[change.Session.ID])
-	if change.Missed {
-		d.noticed = change.Time + 1
-		return
-	}
-	if change.ShowsUplink {
-		d.shown.uplink = change.Time
-	}
-	if change.ShowsDownlink {
-		d.shown.downlink = change.Time
+	v.alive = max(missed, v.doubt.noticed, v.stamps.last(), v.floor)
+	if after := c.policy.ForgetAfter; after > 0 && v.flags&missedN4 != 0 && v.reason == Watched && now-v.alive >= after {
+		v.errand = ageOut
 	}
 }
 
-// isGhost reports whether a session's Deletion was probably among the missed
-// messages: neither a packet nor N4 has shown it since, for a long time.
-func (c *Core) isGhost(v *verdict, now time.Duration) bool {
-	after := c.policy.ForgetAfter
-	return v.reason == N4Lost && after > 0 && now-max(v.alive, v.floor) >= after
+// shownSince reports whether both of a session's directions are known to be as
+// they were before a missed message, and notes in v each that is.
+func (c *Core) shownSince(s *pfcp.Session, v *verdict, missed time.Duration) bool {
+	shown := &v.doubt.shown
+	sure := min(shown.uplink, shown.downlink)
+	unbroken := sure < missed && c.follower.Unbroken(s, max(sure, v.born), missed)
+	if unbroken || v.stamps.uplink > missed+inFlight {
+		shown.uplink = max(shown.uplink, missed)
+	}
+	if unbroken || v.stamps.downlink > missed+inFlight {
+		shown.downlink = max(shown.downlink, missed)
+	}
+	return min(shown.uplink, shown.downlink) >= missed
+}
+
+// heardOf notes what a Modification shows of a session whose N4 may have been missed.
+func (v *verdict) heardOf(change *pfcp.Change) {
+	if v.flags&missedN4 == 0 {
+		return
+	}
+	v.active(change.Time) // so it is no ghost
+	if v.inDoubt && change.Restated {
+		v.doubt.shown.downlink = change.Time
+	}
 }

@@ -1,7 +1,9 @@
 package session
 
 import (
+	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
@@ -60,4 +62,27 @@ type Rule struct {
 type SliceRule struct {
 	Match
 	Slice sbi.SNSSAI
+}
+
+// String lists the conditions as the configuration writes them.
+func (m *Match) String() string {
+	var conditions []string
+	add := func(key, value string) {
+		if value != "" {
+			conditions = append(conditions, key+": "+value)
+		}
+	}
+	add("snssai", m.SNSSAI.String())
+	add("dnn", m.DNN)
+	add("networkInstance", m.NetworkInstance)
+	if m.UERange.IsValid() {
+		add("ueRange", m.UERange.String())
+	}
+	switch n := len(m.SUPI); {
+	case n == 1:
+		add("supi", string(m.SUPI[0]))
+	case n > 1:
+		add("supi", fmt.Sprintf("%s and %d more", m.SUPI[0], n-1))
+	}
+	return strings.Join(conditions, ", ")
 }

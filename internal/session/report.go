@@ -113,13 +113,16 @@ func (c *Core) reportDue(id pfcp.SessionID, now time.Duration) bool {
 	return true
 }
 
-func (c *Core) reportAnswered(answer pfcp.Answer) {
-	id, now := answer.Session, answer.Time
-	if answer.Confirms {
+func (c *Core) reportHeard(id pfcp.SessionID, answer pfcp.Answer, _ time.Duration) {
+	const accepted = 1
+	if answer.Cause == accepted && answer.Own {
 		c.confirmed(id, Confirmed)
 	} else {
 		c.confirmed(id, Denied)
 	}
+}
+
+func (c *Core) reportAnswered(id pfcp.SessionID, cause pfcp.Cause, now time.Duration) {
 	t := c.timers[id]
 	t.flags &^= forced
 	if t.phase == due {
@@ -128,7 +131,7 @@ func (c *Core) reportAnswered(answer pfcp.Answer) {
 	}
 	if s := &c.session; c.follower.Session(id, s) {
 		note := c.noteOf(s)
-		note.cause = answer.Cause
+		note.cause = cause
 		c.storeNote(id, note, now)
 		c.review(s, t, now)
 	}

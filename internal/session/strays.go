@@ -27,29 +27,34 @@ func (c *Core) lastStray(s *pfcp.Session) (last stray) {
 		return last
 	}
 	for tunnel, local := range s.Tunnels() {
-		c.noteStrays(&last, c.onWire(tunnel), local)
+		c.noteElsewhere(&last, tunnel, local, c.evidence.Strays(tunnel, local))
 	}
 	for tunnel, local := range s.Dormant() {
-		tunnel = c.onWire(tunnel)
-		last.note(c.noteStrays(&last, tunnel, local).Here, tunnel.Addr)
+		strays := c.evidence.Strays(tunnel, local)
+		last.note(strays.Here, tunnel.Addr)
+		c.noteElsewhere(&last, tunnel, local, strays)
 	}
 	return last
 }
 
-// noteStrays counts the strays to addresses other than a tunnel's own. All gNBs
+// noteElsewhere counts the strays to addresses other than a tunnel's own. All gNBs
 // use the same small TEIDs, and sessions older than the daemon send to them all
 // day. So once packets to a peer are known to match, those to others mean nothing.
-func (c *Core) noteStrays(last *stray, tunnel pfcp.Tunnel, local bool) pfcp.Strays {
-	strays := c.evidence.Strays(tunnel, local)
+func (c *Core) noteElsewhere(last *stray, tunnel pfcp.Tunnel, local bool, strays pfcp.Strays) {
 	if max(strays.Elsewhere, strays.Unsure) <= last.at {
-		return strays
+		return
 	}
-	matched := c.evidence.Matched(tunnel.Addr)
-	if local || !matched {
+	unproven := !c.matched(tunnel) || !local && c.translated(tunnel.Addr)
+	if local || unproven {
 		last.note(strays.Elsewhere, strays.Addr)
 	}
-	if !matched {
+	if unproven {
 		last.note(strays.Unsure, netip.Addr{})
 	}
-	return strays
+}
+
+// translated reports whether NAT has come to rewrite a peer's address that has no alias.
+func (c *Core) translated(peer netip.Addr) bool {
+	host, ok := c.cfg.Host.(Translating)
+	return ok && c.cfg.Host.Alias(peer) == peer && host.Translated(peer)
 }

@@ -63,7 +63,7 @@ func (c *Core) advanceSweep(now time.Duration) (more bool) {
 func (c *Core) revisit(s *pfcp.Session, now time.Duration) {
 	t := c.timers[s.ID]
 	if t.flags&unlisted != 0 {
-		c.list(s, &t, now)
+		c.list(s, &t, 0, now)
 	}
 	c.review(s, t, now)
 	if slices.ContainsFunc(c.sweep.earlier, func(p Policy) bool { return p.sliceOf(s) != c.policy.sliceOf(s) }) {

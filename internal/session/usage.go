@@ -13,16 +13,17 @@ const usageSlack = 2 * time.Second
 // used takes a Usage Report with volume. If nothing was stamped in its period,
 // the hooks are blind to this session, whatever the cause.
 func (c *Core) used(change *pfcp.Change) {
-	s, now := change.Session, change.Time
+	s, volume, now := change.Session, change.Volume, change.Time
 	v := c.judge(s, c.timers[s.ID], now)
 	seen := max(v.stamps.last(), v.stray.at)
 	if v.floor > v.born {
 		seen = max(seen, v.floor) // which holds the stamps of tunnels that have gone
 	}
-	if seen == 0 || seen < change.Since-usageSlack {
+	// Counters that repeat may be totals, so they raise no doubt.
+	if !volume.Repeated && (seen == 0 || seen < volume.Since-usageSlack) {
 		v.active(now)
 		// Downlink alone may have been buffered or dropped, and never sent.
-		if change.Uplink || c.sendsUnseen(s) {
+		if volume.Uplink || c.sendsUnseen(s) {
 			v.flags |= unseenUsage
 			c.doubtAddresses(s, now)
 		}
@@ -33,7 +34,7 @@ func (c *Core) used(change *pfcp.Change) {
 // sendsUnseen reports whether a session forwards to a peer that no packet has matched.
 func (c *Core) sendsUnseen(s *pfcp.Session) bool {
 	for tunnel, local := range s.Tunnels() {
-		if !local && (c.evidence == nil || !c.evidence.Matched(c.onWire(tunnel).Addr)) {
+		if !local && !c.matched(tunnel) {
 			return true
 		}
 	}
