@@ -103,6 +103,10 @@ func addSessionFilters(cmd *cobra.Command, q *session.Query) {
 		}
 		return nil
 	})
+	cmd.Flags().Func("seid", "only this `SEID`, the UPF's or the SMF's, as in 0x3e9", func(value string) (err error) {
+		q.SEID, err = session.ParseSEID(value)
+		return err
+	})
 	cmd.Flags().StringVar(&q.DNN, "dnn", "", "only this data network's `name`")
 	addDuration(cmd, "idle", "only sessions silent for at least this `duration`", func(d time.Duration) { q.MinIdle = d })
 	addChoice(cmd, "state", "only this `state`: watched, reporting, idle, no-timer or unwatched", session.States,
@@ -122,11 +126,14 @@ func newSessionPrinter(w io.Writer, asJSON bool) sessionPrinter {
 	}
 	table := text.NewTable(w, "SUPI", "UE ADDRESS", "SLICE", "DNN", "UPF", "UP SEID", "TIMER", "IDLE", "STATE")
 	return sessionPrinter{func(s *api.N4Session) error {
-		timer := ""
+		timer, source := "", string(s.TimerSource)
+		if s.TimerRule > 0 {
+			source = fmt.Sprint(source, " ", s.TimerRule)
+		}
 		if s.Timer > 0 {
-			timer = fmt.Sprintf("%s (%s)", secondsText(s.Timer), s.TimerSource)
+			timer = fmt.Sprintf("%s (%s)", secondsText(s.Timer), source)
 		} else if s.TimerSource != "" {
-			timer = fmt.Sprintf("off (%s)", s.TimerSource)
+			timer = fmt.Sprintf("off (%s)", source)
 		}
 		idle := secondsText(s.Idle)
 		if s.State == session.StateUnwatched {

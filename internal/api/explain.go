@@ -3,7 +3,6 @@ package api
 import (
 	"context"
 	"fmt"
-	"net/netip"
 	"strings"
 	"time"
 
@@ -16,8 +15,7 @@ import (
 // seconds, and the texts are for people: their wording may change.
 type ExplainedSession struct {
 	N4Session
-	Tunnels []ExplainedTunnel `json:"tunnels"`
-	Filter  string            `json:"filter" doc:"A Wireshark display filter for its N4 and its G-PDUs"`
+	Filter string `json:"filter" doc:"A Wireshark display filter for its N4 and its G-PDUs"`
 
 	Activity string   `json:"activity" doc:"Its last packet"`
 	Why      string   `json:"why" doc:"Its timer, and the rule or the exemption that gave it"`
@@ -26,30 +24,19 @@ type ExplainedSession struct {
 	Next     string   `json:"next" doc:"What happens next, and when"`
 }
 
-// ExplainedTunnel is one direction of a session's user traffic.
-type ExplainedTunnel struct {
-	Direction  string     `json:"direction" enum:"received,sent" doc:"As the UPF sees it"`
-	Address    netip.Addr `json:"address"`
-	TEID       string     `json:"teid" example:"0x3e9"`
-	OnWire     netip.Addr `json:"onWire,omitzero" doc:"The address that its packets carry on this host, where an alias gives another"`
-	LastPacket *float64   `json:"lastPacket,omitempty" doc:"Seconds since its last packet; absent if there has been none"`
-}
-
 func (s *Server) explained(ctx context.Context, epoch session.Epoch, e *session.Explanation) ExplainedSession {
 	releases := s.unableToRelease() == nil
 	x := ExplainedSession{
-		N4Session: n4Session(epoch, e.Info), Tunnels: []ExplainedTunnel{}, Filter: wiresharkFilter(e),
+		N4Session: n4Session(epoch, e.Info), Filter: wiresharkFilter(e),
 		Activity: activity(e), Why: timerReason(e), Evidence: evidence(e), Sent: reportStory(e),
 		Next: whatComesNext(e, releases, s.opts.Config.DryRun),
 	}
 	if s.releases != nil {
 		x.Sent = append(x.Sent, s.releases.Story(ctx, e.Ref)...)
 	}
+	x.Tunnels = nil
 	for _, t := range e.Tunnels {
-		tunnel := ExplainedTunnel{Direction: "sent", Address: t.Addr, TEID: fmt.Sprintf("%#x", uint32(t.TEID))}
-		if t.Local {
-			tunnel.Direction = "received"
-		}
+		tunnel := n4Tunnel(t.Tunnel, t.Local)
 		if t.OnWire != t.Addr {
 			tunnel.OnWire = t.OnWire
 		}

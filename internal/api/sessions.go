@@ -2,10 +2,12 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // N4Session is a session of this host's UPF. Durations are in seconds.
@@ -26,6 +29,25 @@ type N4Session struct {
 	TimerRule   session.RuleNumber  `json:"timerRule,omitempty" doc:"The entry of rules that gave its timer, counted from 1"`
 	Idle        float64             `json:"idle" doc:"Seconds since its last activity; 0 while it is unwatched"`
 	Age         float64             `json:"age" doc:"Seconds since its establishment"`
+	Tunnels     []N4Tunnel          `json:"tunnels,omitempty"`
+}
+
+// N4Tunnel is one direction of a session's user traffic.
+type N4Tunnel struct {
+	Direction string     `json:"direction" enum:"received,sent" doc:"As the UPF sees it"`
+	Address   netip.Addr `json:"address"`
+	TEID      string     `json:"teid" example:"0x3e9"`
+	// The rest is given only in an explanation.
+	OnWire     netip.Addr `json:"onWire,omitzero" doc:"In an explanation, the address that an alias gives it"`
+	LastPacket *float64   `json:"lastPacket,omitempty" doc:"In an explanation, the seconds since its last packet, if there has been one"`
+}
+
+func n4Tunnel(t pfcp.Tunnel, local bool) N4Tunnel {
+	tunnel := N4Tunnel{Direction: "sent", Address: t.Addr, TEID: fmt.Sprintf("%#x", uint32(t.TEID))}
+	if local {
+		tunnel.Direction = "received"
+	}
+	return tunnel
 }
 
 // N4SessionPage is one page of a listing.
@@ -37,6 +59,7 @@ type N4SessionPage struct {
 type sessionsRequest struct {
 	SUPI      string  `query:"supi" maxLength:"256" example:"imsi-999700000000007" doc:"A SUPI, or a bare IMSI"`
 	UEAddress string  `query:"ueAddress" doc:"An IPv6 address matches by its first 64 bits"`
+	SEID      string  `query:"seid" example:"0x3e9" doc:"The UPF's SEID or the SMF's"`
 	SNSSAI    string  `query:"snssai" example:"1-00000a"`
 	DNN       string  `query:"dnn" maxLength:"256"`
 	State     string  `query:"state" enum:"watched,reporting,idle,no-timer,unwatched"`
@@ -48,7 +71,7 @@ type sessionsRequest struct {
 func (r *sessionsRequest) query() (session.Query, error) {
 	q := session.Query{
 		DNN: r.DNN, State: session.State(r.State),
-		From: session.Cursor(r.Cursor), Limit: r.Limit,
+		From: session.Cursor(r.Cursor), Limit: r.Limit, WithTunnels: true,
 	}
 	if r.MinIdle > 0 && q.State == session.StateUnwatched {
 		return q, &huma.ErrorDetail{Location: "query.minIdle", Message: "an unwatched session has no idle time: leave one filter out", Value: r.MinIdle}
@@ -69,6 +92,12 @@ func (r *sessionsRequest) query() (session.Query, error) {
 			return q, &huma.ErrorDetail{Location: "query.ueAddress", Message: "expected an IPv4 or IPv6 address", Value: r.UEAddress}
 		}
 		q.UEAddress = q.UEAddress.Unmap()
+	}
+	if r.SEID != "" {
+		q.SEID, err = session.ParseSEID(r.SEID)
+		if err != nil {
+			return q, &huma.ErrorDetail{Location: "query.seid", Message: err.Error(), Value: r.SEID}
+		}
 	}
 	if r.SNSSAI != "" {
 		q.SNSSAI, err = sbi.ParseSNSSAI(r.SNSSAI)
@@ -124,10 +153,14 @@ func n4Session(epoch session.Epoch, info session.Info) N4Session {
 	if info.State == session.StateUnwatched {
 		info.Idle = 0 // it may be busy, and a script may release what is listed as idle
 	}
+	var tunnels []N4Tunnel
+	for i, t := range slices.Concat(info.Local, info.Peers) {
+		tunnels = append(tunnels, n4Tunnel(t, i < len(info.Local)))
+	}
 	return N4Session{
 		Handle: session.HandleOf(epoch, info.Ref), Identity: info.Identity, State: info.State, Unwatched: info.Unwatched.String(),
 		Timer: inSeconds(info.Timer), TimerSource: info.TimerSource, TimerRule: info.TimerRule,
-		Idle: inSeconds(info.Idle), Age: inSeconds(info.Age),
+		Idle: inSeconds(info.Idle), Age: inSeconds(info.Age), Tunnels: tunnels,
 	}
 }
 
@@ -142,6 +175,9 @@ func (c *Client) Sessions(ctx context.Context, q session.Query) iter.Seq2[N4Sess
 	}
 	if q.UEAddress.IsValid() {
 		params.Set("ueAddress", q.UEAddress.String())
+	}
+	if q.SEID != 0 {
+		params.Set("seid", q.SEID.String())
 	}
 	if q.MinIdle > 0 {
 		params.Set("minIdle", strconv.FormatFloat(q.MinIdle.Seconds(), 'f', -1, 64))

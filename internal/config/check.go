@@ -84,8 +84,8 @@ func finishRule(n *node, m *session.Match, effect string) error {
 	switch {
 	case n.get(effect) == nil:
 		return fmt.Errorf("%s is missing", effect)
-	case *m == session.Match{}:
-		return errors.New("the rule would match every session: give it an snssai, dnn, networkInstance or ueRange")
+	case m.MatchesAll():
+		return errors.New("the rule would match every session: give it an snssai, dnn, networkInstance, ueRange or supi")
 	}
 	names := []string{m.DNN, m.NetworkInstance}
 	err := foldNames(names)

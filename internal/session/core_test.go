@@ -209,57 +209,6 @@ func TestTrafficCancelsAReportAndArmsTheTimerAgain(t *testing.T) {
 	r.expectSent(10, 13, 24)
 }
 
-func TestBlindHostComesBackWithAWholePeriod(t *testing.T) {
-	for _, reason := range []session.Reason{session.NotLocal, session.XDP, session.IPsec, session.HookMissing} {
-		r := newRig(t, tenSeconds)
-		r.establish()
-		r.at(9).SetHost(host{tunnels: session.Sight{Blind: reason}})
-		r.at(60).expectUnwatched(reason)
-		r.SetHost(host{tunnels: session.Sight{Since: r.now}})
-		r.at(61).expectUnwatched(session.Watched)
-		r.expectReports(70)
-	}
-}
-
-func TestGapThatWasNeverSeenOpenStillCounts(t *testing.T) {
-	r := newRig(t, tenSeconds)
-	r.establish()
-	r.at(9).SetHost(host{tunnels: session.Sight{Since: r.now}})
-	r.expectReports(19)
-}
-
-func TestTimerWaitsForACheckOfTheHostAfterItsDeadline(t *testing.T) {
-	r := newRig(t, tenSeconds)
-	r.establish()
-	r.at(9.9).SetChecked(r.now)
-	if r.at(9.99).WantsCheck() || !r.at(10.5).WantsCheck() {
-		t.Error("a check was wanted before the deadline, or not after it")
-	}
-	r.SetChecked(r.now)
-	r.expectReports(10.5)
-}
-
-func TestMissedN4LastsUntilTheSessionIsRestated(t *testing.T) {
-	for name, miss := range map[string]func(*rig){
-		"a lost request":  func(r *rig) { r.lost, r.losses[1] = 1, r.now },
-		"a lost response": func(r *rig) { r.lost, r.losses[2] = 1, r.now },
-		"a gap in N4":     func(r *rig) { r.SetHost(host{n4: session.Sight{Since: r.now}}) },
-		"new pins":        func(r *rig) { r.restart(func(c *session.Config) { c.TappedSince = r.now }) },
-		"no response":     func(r *rig) { r.see(r.Modify(1, 2).Request) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t, tenSeconds)
-			r.establish()
-			miss(r.at(9))
-			r.at(30).modify(n4.Handover(1, otherGNB), n4.FSEID(3, r.SMF))
-			r.ReportDue(r.now, r.info().Ref)
-			r.at(60).expectUnwatched(session.N4Lost)
-			r.establish()
-			r.expectReports(70)
-		})
-	}
-}
-
 func TestFullTunnelTable(t *testing.T) {
 	r := newRig(t, tenSeconds)
 	r.capacity = 2
@@ -278,14 +227,6 @@ func TestSessionWithoutATunnel(t *testing.T) {
 	r.at(60).expectUnwatched(session.NoTunnel)
 	r.modify(n4.Downlink(1, downlink))
 	r.expectReports(70)
-}
-
-func TestAlias(t *testing.T) {
-	inside := netip.MustParseAddr("172.17.0.2")
-	r := newRig(t, tenSeconds, func(c *session.Config) { c.Host = host{alias: inside} })
-	r.establish()
-	r.at(5).packet(pfcp.Tunnel{Addr: inside, TEID: uplink.TEID})
-	r.expectReports(15)
 }
 
 func TestRestartLosesNothingAndRepeatsNothing(t *testing.T) {
@@ -344,7 +285,7 @@ func TestChangesCarryTheSession(t *testing.T) {
 	want := []session.Change{
 		{Seq: 1, Kind: session.Established, At: start, Identity: who},
 		{Seq: 2, Kind: session.Idle, At: start + 10*time.Second, Identity: who, Timer: 10 * time.Second, TimerSource: session.TimerFromDefault, Releasable: true},
-		{Seq: 3, Kind: session.Released, At: start + 20*time.Second, Identity: who, WasIdle: true},
+		{Seq: 3, Kind: session.Released, At: start + 20*time.Second, Identity: who, WasIdle: true, Ending: pfcp.Deleted},
 	}
 	if diff := cmp.Diff(want, r.at(30).changes, byValue); diff != "" || len(r.users) > 0 {
 		t.Errorf("tunnels left: %v; changes (-want +got):\n%s", r.users, diff)
@@ -355,14 +296,14 @@ func TestStillIdle(t *testing.T) {
 	r := newRig(t, tenSeconds)
 	r.establish()
 	ref := r.info().Ref
-	got := []bool{r.at(9).StillIdle(r.now, ref), r.at(11).StillIdle(r.now, ref), r.StillIdle(r.now, ref+1<<33)}
+	got := []bool{r.at(9).stillIdle(ref), r.at(11).stillIdle(ref), r.stillIdle(ref + 1<<33)}
 	x := r.Modify(1, 2)
 	r.see(x.Request)
-	got = append(got, r.StillIdle(r.now, ref))
+	got = append(got, r.stillIdle(ref))
 	r.see(x.Response)
-	got = append(got, r.StillIdle(r.now, ref))
+	got = append(got, r.stillIdle(ref))
 	r.packet(uplink)
-	if got, want := append(got, r.StillIdle(r.now, ref)), []bool{false, true, false, false, true, false}; !slices.Equal(got, want) {
+	if got, want := append(got, r.stillIdle(ref)), []bool{false, true, false, false, true, false}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

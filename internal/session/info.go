@@ -82,6 +82,9 @@ type Info struct {
 	TimerRule   RuleNumber
 	Idle        time.Duration // since its last activity
 	Age         time.Duration // since its establishment
+	// Local and Peers are its tunnels: the UPF's own ends, and the far ones. A
+	// Page has them only if its Query asks.
+	Local, Peers []pfcp.Tunnel
 }
 
 // Kind is the kind of a Change.

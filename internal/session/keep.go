@@ -25,13 +25,7 @@ func (c *Core) standing(s *pfcp.Session, v *verdict, now time.Duration) Standing
 		Changing: c.follower.Changing(s.ID), MissedN4: v.flags&missedN4 != 0,
 	}
 	standing.StillIdle = v.stillIdle(now) && !standing.Changing
-	for tunnel, local := range s.Tunnels() {
-		if local {
-			standing.Local = append(standing.Local, tunnel)
-		} else {
-			standing.Peers = append(standing.Peers, tunnel)
-		}
-	}
+	standing.setTunnels(s)
 	return standing
 }
 

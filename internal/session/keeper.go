@@ -42,8 +42,6 @@ type Standing struct {
 	Changing bool
 	// MissedN4 says that its SEIDs and its Context may be another session's by now.
 	MissedN4 bool
-	// Local and Peers are its tunnels: the UPF's own ends, and the far ones.
-	Local, Peers []pfcp.Tunnel
 }
 
 // Confirmation is how a report that Confirm asked for has ended.

@@ -39,6 +39,16 @@ func (c *Core) info(s *pfcp.Session, v *verdict, now time.Duration) Info {
 	}
 }
 
+func (info *Info) setTunnels(s *pfcp.Session) {
+	for tunnel, local := range s.Tunnels() {
+		if local {
+			info.Local = append(info.Local, tunnel)
+		} else {
+			info.Peers = append(info.Peers, tunnel)
+		}
+	}
+}
+
 // Sessions returns one page of the sessions that match. It changes nothing, and
 // looks at a bounded number of sessions.
 func (c *Core) Sessions(now time.Duration, q Query) Page {
@@ -58,7 +68,11 @@ func (c *Core) Sessions(now time.Duration, q Query) Page {
 			continue
 		}
 		if v := c.judge(s, c.timers[id], now); (q.State == "" || q.State == v.state()) && max(now-v.last, 0) >= q.MinIdle {
-			page.Sessions = append(page.Sessions, c.info(s, &v, now))
+			info := c.info(s, &v, now)
+			if q.WithTunnels {
+				info.setTunnels(s)
+			}
+			page.Sessions = append(page.Sessions, info)
 		}
 	}
 	return page

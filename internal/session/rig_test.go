@@ -24,10 +24,15 @@ type kernel struct {
 	capacity int
 	losses   map[pfcp.SEID]time.Duration
 	lost     uint64
+	strays   map[strayKey]pfcp.Strays
+	matched  map[netip.Addr]bool
 }
 
 func newKernel() *kernel {
-	return &kernel{stamps: map[pfcp.Tunnel]time.Duration{}, users: map[pfcp.Tunnel]int{}, losses: map[pfcp.SEID]time.Duration{}, capacity: 1 << 20}
+	return &kernel{
+		stamps: map[pfcp.Tunnel]time.Duration{}, users: map[pfcp.Tunnel]int{}, losses: map[pfcp.SEID]time.Duration{}, capacity: 1 << 20,
+		strays: map[strayKey]pfcp.Strays{}, matched: map[netip.Addr]bool{},
+	}
 }
 
 func (k *kernel) Add(t pfcp.Tunnel) error {
@@ -39,7 +44,8 @@ func (k *kernel) Add(t pfcp.Tunnel) error {
 }
 
 func (k *kernel) Remove(t pfcp.Tunnel) {
-	if k.users[t]--; k.users[t] < 0 {
+	k.users[t]--
+	if k.users[t] < 0 {
 		panic(fmt.Sprint("removed ", t, " more often than it was added"))
 	} else if k.users[t] == 0 {
 		delete(k.users, t)
@@ -51,6 +57,22 @@ func (k *kernel) LastSeen(t pfcp.Tunnel) (time.Duration, bool) {
 	return at, ok
 }
 
+type strayKey struct {
+	teid  pfcp.TEID
+	local bool
+}
+
+// Strays keeps only the last address of each TEID, which is enough for the tests.
+func (k *kernel) Strays(t pfcp.Tunnel, local bool) pfcp.Strays {
+	strays := k.strays[strayKey{t.TEID, local}]
+	if strays.Addr == t.Addr {
+		return pfcp.Strays{Here: strays.Elsewhere}
+	}
+	return strays
+}
+
+func (k *kernel) Matched(addr netip.Addr) bool { return k.matched[addr] }
+
 func (k *kernel) LossCount() uint64 { return k.lost }
 
 func (k *kernel) LastLoss(seid pfcp.SEID) (time.Duration, bool) {
@@ -60,15 +82,17 @@ func (k *kernel) LastLoss(seid pfcp.SEID) (time.Duration, bool) {
 
 // host gives one verdict on all tunnels, and one on N4.
 type host struct {
-	tunnels, n4 session.Sight
-	alias       netip.Addr
+	tunnels, n4, upf session.Sight
+	aliased, alias   netip.Addr
 }
 
 func (h host) Tunnel(netip.Addr, bool) session.Sight { return h.tunnels }
 func (h host) N4(_, _ netip.Addr) session.Sight      { return h.n4 }
 
+func (h host) UPF(netip.AddrPort) session.Sight { return h.upf }
+
 func (h host) Alias(addr netip.Addr) netip.Addr {
-	if h.alias.IsValid() {
+	if h.alias.IsValid() && addr == h.aliased {
 		return h.alias
 	}
 	return addr
@@ -91,7 +115,8 @@ func (m *memory) Region(name string, size int) ([]byte, error) {
 }
 
 func (m *memory) burn() {
-	if m.fuse--; m.fuse == 0 {
+	m.fuse--
+	if m.fuse == 0 {
 		panic(crash{})
 	}
 }
@@ -150,7 +175,8 @@ func (r *rig) restart(options ...func(*session.Config)) {
 	r.cfg.Memory.(*memory).rollBack()
 	clear(r.users)
 	var err error
-	if r.Core, err = session.New(r.cfg); err != nil {
+	r.Core, err = session.New(r.cfg)
+	if err != nil {
 		r.t.Fatal(err)
 	}
 }
@@ -180,14 +206,16 @@ func (r *rig) at(seconds float64) *rig {
 	end := start + time.Duration(seconds*float64(time.Second))
 	for next, ok := r.now, true; ok && next <= end; next, ok = r.Next() {
 		r.now = max(r.now, next)
-		if r.Advance(r.now); !r.silent {
+		r.Advance(r.now)
+		if !r.silent {
 			r.see(r.unanswered...)
 			r.unanswered = nil
 		}
 	}
 	r.now = end
 	for _, c := range r.Changes(nil) {
-		if r.changes = append(r.changes, c); c.Kind == session.Idle {
+		r.changes = append(r.changes, c)
+		if c.Kind == session.Idle {
 			r.idle = append(r.idle, c.At-start)
 		}
 		r.Ack(c.Seq)
@@ -198,6 +226,8 @@ func (r *rig) at(seconds float64) *rig {
 var (
 	uplink   = pfcp.Tunnel{Addr: n4.N3, TEID: 1}
 	downlink = pfcp.Tunnel{Addr: n4.GNB, TEID: 1}
+	// These are the two addresses behind NAT.
+	insideN3, insideGNB = netip.MustParseAddr("172.17.0.2"), netip.MustParseAddr("172.17.0.3")
 )
 
 func (r *rig) establish(ies ...*ie.IE) {
@@ -206,7 +236,17 @@ func (r *rig) establish(ies ...*ie.IE) {
 
 func (r *rig) modify(ies ...*ie.IE) { r.play(r.Modify(1, 2, ies...)) }
 
-func (r *rig) packet(t pfcp.Tunnel) { r.stamps[t] = r.now }
+// packet does to a G-PDU what the hooks would.
+func (r *rig) packet(t pfcp.Tunnel) {
+	r.stamps[t] = r.now
+	if r.users[t] > 0 {
+		r.matched[t.Addr] = true
+	} else {
+		r.strays[strayKey{t.TEID, t.Addr == n4.N3 || t.Addr == insideN3}] = pfcp.Strays{Elsewhere: r.now, Addr: t.Addr}
+	}
+}
+
+func (r *rig) stillIdle(ref session.Ref) bool { return r.Look(r.now, ref).StillIdle }
 
 func (r *rig) info() session.Info {
 	r.t.Helper()

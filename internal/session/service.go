@@ -48,6 +48,8 @@ type Query struct {
 	Unnamed   bool      // only sessions with no SUPI
 	From      Cursor
 	Limit     int // at most, and by default, MaxPage
+	// WithTunnels fills in each session's tunnels.
+	WithTunnels bool
 }
 
 // MaxPage is the most sessions that a Page holds.

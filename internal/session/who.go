@@ -36,10 +36,8 @@ func ParseWho(text string) (Who, error) {
 	if prefix, err := netip.ParsePrefix(text); err == nil && (prefix.IsSingleIP() || prefix.Addr().Is6() && prefix.Bits() == 64) {
 		return Who{UEAddress: prefix.Addr()}, nil
 	}
-	if digits, ok := strings.CutPrefix(strings.ToLower(text), "0x"); ok {
-		if seid, err := strconv.ParseUint(digits, 16, 64); err == nil && seid != 0 {
-			return Who{SEID: pfcp.SEID(seid)}, nil
-		}
+	if seid, err := ParseSEID(text); err == nil {
+		return Who{SEID: seid}, nil
 	}
 	if Handle(text).ref() != 0 {
 		return Who{Handle: Handle(text)}, nil
@@ -48,6 +46,16 @@ func ParseWho(text string) (Who, error) {
 		return Who{SUPI: supi}, nil
 	}
 	return Who{}, fmt.Errorf("%.64q names nobody: give a SUPI (imsi-999700000000007), a bare IMSI, a UE's address (10.45.0.2) or a SEID (0x3e9)", text)
+}
+
+// ParseSEID reads a SEID as idlewheel and Wireshark print it.
+func ParseSEID(text string) (pfcp.SEID, error) {
+	digits, isHex := strings.CutPrefix(strings.ToLower(text), "0x")
+	seid, err := strconv.ParseUint(digits, 16, 64)
+	if !isHex || err != nil || seid == 0 {
+		return 0, fmt.Errorf("%.64q is not a SEID: give it in hexadecimal, as in 0x3e9", text)
+	}
+	return pfcp.SEID(seid), nil
 }
 
 // ref returns zero for a text that is no Handle.
