@@ -70,7 +70,6 @@ func Run(ctx context.Context, opts Options) (err error) {
 	if err != nil {
 		return s.fileError(err)
 	}
-	s.probe.Tunnels().Sweep()
 	if err := s.resume(); err != nil {
 		return err
 	}

@@ -85,6 +85,7 @@ type Core struct {
 	// restoring is set until the first Advance. Timer values may still be
 	// missing, and a session judged without its own would lose its idle spell.
 	restoring bool
+	inherited inherited
 	lossCount uint64
 	checks    checks
 	// reportsResume is when reports that wait for a check are next tried.
@@ -106,9 +107,8 @@ type Core struct {
 	supi    []byte
 }
 
-// New returns a Core with the sessions that cfg.Memory holds, if any, and adds
-// their tunnels to cfg.Tunnels. Give it the timer values that an earlier
-// process had before the first Observe or Advance.
+// New returns a Core with the sessions that cfg.Memory holds, if any. Give it the
+// timer values that an earlier process had before the first Observe or Advance.
 func New(cfg Config) (*Core, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
@@ -147,31 +147,6 @@ func New(cfg Config) (*Core, error) {
 }
 
 func (c *Core) sends() bool { return c.cfg.Transport != nil }
-
-// restore counts the stored sessions and enters their tunnels. Their timers are
-// armed by the first sweep, which has the timer values to do it with.
-func (c *Core) restore() error {
-	for id := range c.follower.Limit() {
-		if !c.timers[id].sound() {
-			return damagedTimer(id)
-		}
-	}
-	for s := range c.sessions(between(0, c.follower.Limit())) {
-		t := c.timers[s.ID]
-		c.census.add(&t, 1)
-		if t.flags&unseenUsage != 0 {
-			c.doubtAddresses(s, t.floor)
-		}
-		if t.flags&unlisted == 0 && !c.addTunnels(s, 0) {
-			t.flags |= unlisted
-			c.store(s.ID, t)
-			c.mem.Commit()
-		}
-	}
-	c.restoring = c.follower.Limit() > 0
-	c.startSweep(urgent)
-	return nil
-}
 
 // Observe takes the next datagram on N4. Do not call it while Congested.
 func (c *Core) Observe(d pfcp.Datagram) { c.follower.Observe(d) }

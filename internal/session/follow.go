@@ -60,7 +60,7 @@ func (c *Core) modified(change *pfcp.Change) {
 	s, before, now := change.Session, change.Before, change.Time
 	// The session is judged as it was, so that nothing is forgotten that only
 	// its old tunnels and its old CP F-SEID would show.
-	v := c.judge(before, c.timers[s.ID], now)
+	v := c.judge(before, c.takeOver(before), now)
 	v.heardOf(change)
 	c.storeDoubt(s.ID, &v)
 	if v.errand == reclaim && s.Yielded() {
@@ -102,7 +102,7 @@ func sameSUPI(a, b *pfcp.Session) bool {
 }
 
 func (c *Core) ended(s *pfcp.Session, n notice) {
-	v := c.judge(s, c.timers[s.ID], n.at)
+	v := c.judge(s, c.takeOver(s), n.at)
 	if c.cfg.Observer != nil {
 		c.cfg.Observer.Ending(c.info(s, &v, n.at))
 	}

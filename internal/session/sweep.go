@@ -61,7 +61,7 @@ func (c *Core) advanceSweep(now time.Duration) (more bool) {
 }
 
 func (c *Core) revisit(s *pfcp.Session, now time.Duration) {
-	t := c.timers[s.ID]
+	t := c.takeOver(s)
 	if t.flags&unlisted != 0 {
 		c.list(s, &t, 0, now)
 	}
