@@ -20,8 +20,6 @@ const (
 	noErrand errandKind = iota
 	// reclaim is for a session that gave up its downlink, and has shown uplink since.
 	reclaim
-	// mend is for one whose packets have shown the downlink that a missed message might have changed.
-	mend
 	// ageOut is for one whose Deletion was probably missed.
 	ageOut
 )
@@ -42,8 +40,6 @@ func (c *Core) runErrands(now time.Duration) (more bool) {
 		case !c.find(e.ref, s):
 		case e.kind == reclaim:
 			c.follower.Reclaim(s.ID, now)
-		case e.kind == mend:
-			c.follower.Mend(s.ID, now)
 		case c.judge(s, c.timers[s.ID], now).errand == ageOut:
 			c.follower.Forget(s.ID, pfcp.AgedOut, now)
 		}

@@ -61,7 +61,7 @@ func (c *Core) modified(change *pfcp.Change) {
 	// The session is judged as it was, so that nothing is forgotten that only
 	// its old tunnels and its old CP F-SEID would show.
 	v := c.judge(before, c.takeOver(before), now)
-	v.heardOf(change)
+	c.weighModification(change, &v)
 	c.storeDoubt(s.ID, &v)
 	if v.errand == reclaim && s.Yielded() {
 		c.noteErrand(s, &v)

@@ -82,6 +82,9 @@ type Info struct {
 	TimerRule   RuleNumber
 	Idle        time.Duration // since its last activity
 	Age         time.Duration // since its establishment
+	// Reassociated says that its SMF and its UPF have set up their association
+	// anew in its lifetime. Some UPFs then drop their sessions without a word.
+	Reassociated bool
 	// Local and Peers are its tunnels: the UPF's own ends, and the far ones. A
 	// Page has them only if its Query asks.
 	Local, Peers []pfcp.Tunnel

@@ -14,7 +14,7 @@ const inFlight = time.Second
 // session reads or writes its own. It is never cleared: the times that an earlier
 // session left are from before this one was born, and so mean nothing.
 type doubt struct {
-	// noticed is when the Follower was found to have missed a message, while that lasts.
+	// noticed is when the Follower last found that it had missed a message.
 	noticed time.Duration
 	// shown is when each direction's tunnels were last shown to be right.
 	shown stamps
@@ -54,48 +54,45 @@ func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 		return
 	}
 	v.inDoubt, v.doubt = true, c.doubts[s.ID]
-	if missed > v.born && !c.shownSince(s, v, missed) {
-		v.flags |= missedN4
+	d := &v.doubt
+	if lost && d.noticed <= v.born {
+		d.noticed = now + 1
 	}
-	if lost {
-		v.flags |= missedN4
-		if v.doubt.noticed <= v.born {
-			v.doubt.noticed = now + 1
-		}
-		if v.stamps.downlink > v.doubt.noticed+inFlight {
-			v.errand, v.doubt.noticed = mend, now
-		}
-	} else {
-		v.doubt.noticed = 0
+	sure := max(v.born, min(d.shown.uplink, d.shown.downlink))
+	unbroken := d.noticed <= sure && sure < missed && c.follower.Unbroken(s, sure, missed)
+	missed = max(missed, d.noticed)
+	if unbroken || v.stamps.uplink > missed+inFlight {
+		d.shown.uplink = max(d.shown.uplink, missed)
 	}
-	v.alive = max(missed, v.doubt.noticed, v.stamps.last(), v.floor)
-	if after := c.policy.ForgetAfter; after > 0 && v.flags&missedN4 != 0 && v.reason == Watched && now-v.alive >= after {
+	if unbroken || v.stamps.downlink > missed+inFlight {
+		d.shown.downlink = max(d.shown.downlink, missed)
+	}
+	if min(d.shown.uplink, d.shown.downlink) >= missed {
+		return
+	}
+	v.flags |= missedN4
+	v.alive = max(missed, v.stamps.last(), v.floor)
+	if after := c.policy.ForgetAfter; after > 0 && v.reason == Watched && now-v.alive >= after {
 		v.errand = ageOut
 	}
 }
 
-// shownSince reports whether both of a session's directions are known to be as
-// they were before a missed message, and notes in v each that is.
-func (c *Core) shownSince(s *pfcp.Session, v *verdict, missed time.Duration) bool {
-	shown := &v.doubt.shown
-	sure := min(shown.uplink, shown.downlink)
-	unbroken := sure < missed && c.follower.Unbroken(s, max(sure, v.born), missed)
-	if unbroken || v.stamps.uplink > missed+inFlight {
-		shown.uplink = max(shown.uplink, missed)
-	}
-	if unbroken || v.stamps.downlink > missed+inFlight {
-		shown.downlink = max(shown.downlink, missed)
-	}
-	return min(shown.uplink, shown.downlink) >= missed
-}
-
-// heardOf notes what a Modification shows of a session whose N4 may have been missed.
-func (v *verdict) heardOf(change *pfcp.Change) {
-	if v.flags&missedN4 == 0 {
+// weighModification notes what a Modification adds to the doubt about a session, or takes from it.
+func (c *Core) weighModification(change *pfcp.Change, v *verdict) {
+	if !change.Missed && v.flags&missedN4 == 0 {
 		return
 	}
+	if !v.inDoubt {
+		v.inDoubt, v.doubt = true, c.doubts[change.Session.ID]
+	}
 	v.active(change.Time) // so it is no ghost
-	if v.inDoubt && change.Restated {
+	if change.Missed {
+		v.doubt.noticed = change.Time + 1
+	}
+	if change.ShowsUplink {
+		v.doubt.shown.uplink = change.Time
+	}
+	if change.ShowsDownlink {
 		v.doubt.shown.downlink = change.Time
 	}
 }

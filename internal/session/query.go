@@ -35,7 +35,7 @@ func (c *Core) info(s *pfcp.Session, v *verdict, now time.Duration) Info {
 			Intermediate: s.Intermediate, Restored: s.Restored, Context: s.Context,
 		},
 		State: v.state(), Unwatched: v.reason, Timer: v.value, TimerSource: v.source, TimerRule: v.rule,
-		Idle: max(now-v.last, 0), Age: max(now-v.born, 0),
+		Idle: max(now-v.last, 0), Age: max(now-v.born, 0), Reassociated: s.Reassociated,
 	}
 }
 

@@ -146,7 +146,7 @@ func (c *Core) Confirm(now time.Duration, ref Ref, done func(Confirmation)) {
 		return
 	}
 	v := c.judge(s, c.timers[s.ID], now)
-	if !v.sends || !v.stillIdle(now) {
+	if !v.sends || s.Anonymous || !v.stillIdle(now) {
 		done(NotSent)
 		return
 	}
