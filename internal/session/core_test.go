@@ -175,6 +175,13 @@ func TestNewValuesKeepTheIdleTime(t *testing.T) {
 	r.expectReports(20, 35, 99)
 }
 
+func TestAUEThatSkipsItsSlicesValueGetsTheDefault(t *testing.T) {
+	r := newRig(t, tenSeconds)
+	r.SetTimers(r.now, session.TimerValue{SNSSAI: sliceA, Timer: time.Second}, session.TimerValue{SNSSAI: sliceA, SUPI: supi, Skip: true})
+	r.establish(ie.NewSNSSAI(1, 10), n4.IMSI(supi[5:]))
+	r.expectReports(10)
+}
+
 func TestSwappedSD(t *testing.T) {
 	r := newRig(t, session.Policy{})
 	r.SetTimers(r.now, session.TimerValue{SNSSAI: sliceA, Timer: 30 * time.Second})

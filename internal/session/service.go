@@ -74,6 +74,9 @@ type TimerValue struct {
 	SNSSAI sbi.SNSSAI
 	// Timer zero means off. Emergency sessions are given that.
 	Timer time.Duration
+	// Skip, for a UE, says that its slice's value does not apply to it, as for a
+	// roamer. The rules and the default still do.
+	Skip bool
 	// Remove takes the value away, so that the next row applies.
 	Remove bool
 }

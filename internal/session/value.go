@@ -14,6 +14,9 @@ import (
 // emergencyDNN is the DNN of emergency sessions.
 const emergencyDNN = "sos"
 
+// skipSlice is the value of a TimerValue with Skip.
+const skipSlice time.Duration = -1
+
 // policy is a Policy with its names made canonical, and the values that the
 // slice timers have set.
 type policy struct {
@@ -105,14 +108,8 @@ func (c *Core) valueFor(s *pfcp.Session) choice {
 		return choice{value: value, source: TimerFromUE}
 	}
 	slice := p.sliceOf(s)
-	if len(p.byUE) > 0 {
-		c.supi = s.AppendSUPI(c.supi[:0])
-		if value, ok := p.byUE[sbi.SUPI(c.supi)][slice]; ok {
-			return choice{value: value, source: TimerFromUE}
-		}
-	}
-	if value, ok := p.bySlice[slice]; ok {
-		return choice{value: value, source: TimerFromSlice}
+	if value, source := c.sliceValue(s, slice); source != "" {
+		return choice{value: value, source: source}
 	}
 	for i := range p.Rules {
 		if p.Rules[i].matches(s, slice) {
@@ -120,6 +117,24 @@ func (c *Core) valueFor(s *pfcp.Session) choice {
 		}
 	}
 	return choice{value: min(p.Timeout, MaxTimer), source: TimerFromDefault}
+}
+
+// sliceValue returns the value for a session's UE on its slice, or else the slice's, if there is one.
+func (c *Core) sliceValue(s *pfcp.Session, slice sbi.SNSSAI) (time.Duration, TimerSource) {
+	p := &c.policy
+	if len(p.byUE) > 0 {
+		c.supi = s.AppendSUPI(c.supi[:0])
+		switch value, ok := p.byUE[sbi.SUPI(c.supi)][slice]; {
+		case value == skipSlice:
+			return 0, ""
+		case ok:
+			return value, TimerFromUE
+		}
+	}
+	if value, ok := p.bySlice[slice]; ok {
+		return value, TimerFromSlice
+	}
+	return 0, ""
 }
 
 // awaitsName reports whether a name may yet come that gives a session another timer.
@@ -185,7 +200,10 @@ func setValue[K comparable](values map[K]time.Duration, key K, v TimerValue) boo
 		return had
 	}
 	values[key] = min(v.Timer, MaxTimer)
-	return !had || old != v.Timer
+	if v.Skip {
+		values[key] = skipSlice
+	}
+	return !had || old != values[key]
 }
 
 // checkSD gives a hint, once, if a new session's slice is unknown to the
