@@ -100,7 +100,7 @@ func timerReason(e *session.Explanation) string {
 	case session.TimerFromSlice:
 		source = "the sessInactTimer of its slice, " + e.SNSSAI.String()
 	case session.TimerFromRule:
-		source = fmt.Sprintf("entry %d of rules (%s)", e.TimerRule, &e.Rule.Match)
+		source = fmt.Sprintf("entry %d of rules (%s)", e.TimerRule, e.Rule.Conditions())
 	default:
 		source = "the timeout setting, since no slice and no rule gives it another"
 	}

@@ -92,7 +92,7 @@ func (s *Server) MountSubscriber(keeper session.Keeper) {
 // SetReleases gives the routes of MountSubscriber their way to release. Call it before Start.
 func (s *Server) SetReleases(releases Releases) { s.releases = releases }
 
-type answer[T any] struct{ Body T }
+type reply[T any] struct{ Body T }
 
 func sessionsUnavailable(err error) error {
 	return huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
@@ -139,7 +139,7 @@ func (r subscriberRoutes) findToAct(ctx context.Context, path *WhoPath) ([]sessi
 	return found, nil
 }
 
-func (r subscriberRoutes) explain(ctx context.Context, path *WhoPath) (*answer[Explanation], error) {
+func (r subscriberRoutes) explain(ctx context.Context, path *WhoPath) (*reply[Explanation], error) {
 	who, found, err := r.find(ctx, path)
 	if err != nil {
 		return nil, err
@@ -161,10 +161,10 @@ func (r subscriberRoutes) explain(ctx context.Context, path *WhoPath) (*answer[E
 	if len(body.Sessions) == 0 && len(body.History) == 0 {
 		return nil, nobodyMatches(path.Who)
 	}
-	return &answer[Explanation]{body}, nil
+	return &reply[Explanation]{body}, nil
 }
 
-func (r subscriberRoutes) release(ctx context.Context, path *WhoPath) (*answer[ReleasedSessions], error) {
+func (r subscriberRoutes) release(ctx context.Context, path *WhoPath) (*reply[ReleasedSessions], error) {
 	found, err := r.findToAct(ctx, path)
 	if err != nil {
 		return nil, err
@@ -184,7 +184,7 @@ func (r subscriberRoutes) release(ctx context.Context, path *WhoPath) (*answer[R
 	if err := group.Wait(); err != nil {
 		return nil, huma.Error503ServiceUnavailable("a release may or may not have begun: see `idlewheel explain`", err)
 	}
-	return &answer[ReleasedSessions]{ReleasedSessions{results}}, nil
+	return &reply[ReleasedSessions]{ReleasedSessions{results}}, nil
 }
 
 func (s *Server) unableToRelease() error {
@@ -194,7 +194,7 @@ func (s *Server) unableToRelease() error {
 	return s.releases.Unable()
 }
 
-func (r subscriberRoutes) forget(ctx context.Context, path *WhoPath) (*answer[ForgottenSessions], error) {
+func (r subscriberRoutes) forget(ctx context.Context, path *WhoPath) (*reply[ForgottenSessions], error) {
 	found, err := r.findToAct(ctx, path)
 	if err != nil {
 		return nil, err
@@ -209,7 +209,7 @@ func (r subscriberRoutes) forget(ctx context.Context, path *WhoPath) (*answer[Fo
 			body.Sessions = append(body.Sessions, n4Session(r.keeper.Epoch(), info))
 		}
 	}
-	return &answer[ForgottenSessions]{body}, nil
+	return &reply[ForgottenSessions]{body}, nil
 }
 
 func whoPath(who string) string { return "/v1/sessions/" + url.PathEscape(who) }

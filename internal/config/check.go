@@ -44,9 +44,9 @@ func finish(n *node, v any, path string) *Error {
 	case *slice.Pacing:
 		err = slice.Config{Pacing: *v}.Validate()
 	case *session.Rule:
-		err = finishRule(n, &v.Match, "timeout")
+		err = finishRule(n, &v.Match, len(v.SUPI) > 0, "timeout")
 	case *session.SliceRule:
-		err = finishRule(n, &v.Match, "slice")
+		err = finishRule(n, &v.Match, false, "slice")
 	case *API:
 		err = readSecret(&v.Token, v.TokenFile, "token")
 	case *Webhook:
@@ -80,12 +80,12 @@ func checkSlices(root *node, all slice.Config) *Error {
 }
 
 // finishRule refuses half a rule, which a stray dash makes of a whole one.
-func finishRule(n *node, m *session.Match, effect string) error {
+func finishRule(n *node, m *session.Match, narrowed bool, effect string) error {
 	switch {
 	case n.get(effect) == nil:
 		return fmt.Errorf("%s is missing", effect)
-	case m.MatchesAll():
-		return errors.New("the rule would match every session: give it an snssai, dnn, networkInstance, ueRange or supi")
+	case *m == session.Match{} && !narrowed:
+		return errors.New("the rule would match every session: give it an snssai, dnn, networkInstance or ueRange, or in rules a supi")
 	}
 	names := []string{m.DNN, m.NetworkInstance}
 	err := foldNames(names)

@@ -17,11 +17,11 @@ type verdict struct {
 	sends  bool // a report may go to the SMF
 
 	// inDoubt is set if N4 may have been missed at any time in the session's
-	// life. doubt is then what should be stored of that, and alive is when the
-	// session was last known to exist.
-	inDoubt bool
-	doubt   doubt
-	alive   time.Duration
+	// life. doubt is then what should be stored of that, missed is the tap's
+	// latest miss, and alive is when the session was last known to exist.
+	inDoubt       bool
+	doubt         doubt
+	missed, alive time.Duration
 }
 
 func (v *verdict) deadline() time.Duration { return v.last + v.value }

@@ -19,7 +19,7 @@ import (
 func TestANameChoosesTheTimerAnew(t *testing.T) {
 	policy := tenSeconds
 	policy.AwaitNames = true
-	policy.Rules = []session.Rule{{Match: session.Match{SUPI: []session.SUPIPattern{supi}}, Timeout: 40 * time.Second}}
+	policy.Rules = []session.Rule{{SUPI: []session.SUPIPattern{supi}, Timeout: 40 * time.Second}}
 	for name, c := range map[sbi.SUPI]struct {
 		rule session.RuleNumber
 		want float64
@@ -119,7 +119,7 @@ func TestSUPIPatterns(t *testing.T) {
 		if err := pattern.UnmarshalText([]byte(text)); err != nil {
 			t.Fatal(err)
 		}
-		r := newRig(t, session.Policy{Rules: []session.Rule{{Match: session.Match{SUPI: []session.SUPIPattern{"imsi-001011", pattern}}}}})
+		r := newRig(t, session.Policy{Rules: []session.Rule{{SUPI: []session.SUPIPattern{"imsi-001011", pattern}}}})
 		r.establish(n4.IMSI(supi[5:]))
 		if got := r.info().TimerRule == 1; got != matches {
 			t.Errorf("%s matches: %t", text, got)

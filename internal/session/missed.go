@@ -16,6 +16,8 @@ const inFlight = time.Second
 type doubt struct {
 	// noticed is when the Follower last found that it had missed a message.
 	noticed time.Duration
+	// carried is a miss that was known by a CP F-SEID which the session no longer has.
+	carried time.Duration
 	// shown is when each direction's tunnels were last shown to be right.
 	shown stamps
 }
@@ -43,21 +45,24 @@ func (c *Core) lastMiss(s *pfcp.Session) (at time.Duration, blind Reason) {
 // ends when both directions have since been shown, by packets or by N4, or when
 // the peers' sequence numbers show that nothing was missed after all.
 func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
+	was := v.flags&missedN4 != 0
 	v.flags &^= missedN4
 	missed, blind := c.lastMiss(s)
 	if blind != Watched {
-		v.reason, v.flags = cmp.Or(v.reason, blind), v.flags|missedN4
+		v.reason, v.flags, v.missed = cmp.Or(v.reason, blind), v.flags|missedN4, now
 		return
 	}
 	lost := s.Gap() == pfcp.GapLost
-	if missed <= v.born && !lost {
+	if missed <= v.born && !lost && !was {
 		return
 	}
 	v.inDoubt, v.doubt = true, c.doubts[s.ID]
 	d := &v.doubt
-	if lost && d.noticed <= v.born {
+	missed = max(missed, d.carried)
+	if d.noticed <= v.born && (lost || missed <= v.born) { // format 1 kept no time
 		d.noticed = now + 1
 	}
+	v.missed = missed
 	sure := max(v.born, min(d.shown.uplink, d.shown.downlink))
 	unbroken := d.noticed <= sure && sure < missed && c.follower.Unbroken(s, sure, missed)
 	missed = max(missed, d.noticed)
@@ -86,8 +91,18 @@ func (c *Core) weighModification(change *pfcp.Change, v *verdict) {
 		v.inDoubt, v.doubt = true, c.doubts[change.Session.ID]
 	}
 	v.active(change.Time) // so it is no ghost
-	if change.Missed {
+	if s, before := change.Session, change.Before; s.CPSEID != before.CPSEID || s.SMF != before.SMF {
+		v.doubt.carried = max(v.doubt.carried, v.missed)
+	}
+	switch {
+	case change.Missed:
 		v.doubt.noticed = change.Time + 1
+	case change.Before.Gap() == pfcp.GapLost && change.Session.Gap() != pfcp.GapLost:
+		// N4 has restated all that the Follower had missed.
+		v.doubt.noticed = 0
+		if v.missed <= v.born {
+			v.flags &^= missedN4
+		}
 	}
 	if change.ShowsUplink {
 		v.doubt.shown.uplink = change.Time

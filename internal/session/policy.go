@@ -41,20 +41,13 @@ type Match struct {
 	DNN             string // the Network Instance stands in where N4 gives no DNN
 	NetworkInstance string
 	UERange         netip.Prefix
-	// SUPI selects the sessions of any of these subscribers.
-	SUPI []SUPIPattern `yaml:"supi"`
-
-	subscribers *subscribers // SUPI, made quick to search
-}
-
-// MatchesAll reports whether no field is set.
-func (m *Match) MatchesAll() bool {
-	return m.SNSSAI.IsZero() && m.DNN == "" && m.NetworkInstance == "" && !m.UERange.IsValid() && len(m.SUPI) == 0
 }
 
 // Rule gives a timer to the sessions that it matches. Zero means none.
 type Rule struct {
 	Match
+	// SUPI, if it lists any, narrows the rule to those subscribers.
+	SUPI    []SUPIPattern `yaml:"supi"`
 	Timeout time.Duration
 }
 
@@ -64,25 +57,25 @@ type SliceRule struct {
 	Slice sbi.SNSSAI
 }
 
-// String lists the conditions as the configuration writes them.
-func (m *Match) String() string {
+// Conditions lists what the rule asks for, as the configuration writes them.
+func (r *Rule) Conditions() string {
 	var conditions []string
 	add := func(key, value string) {
 		if value != "" {
 			conditions = append(conditions, key+": "+value)
 		}
 	}
-	add("snssai", m.SNSSAI.String())
-	add("dnn", m.DNN)
-	add("networkInstance", m.NetworkInstance)
-	if m.UERange.IsValid() {
-		add("ueRange", m.UERange.String())
+	add("snssai", r.SNSSAI.String())
+	add("dnn", r.DNN)
+	add("networkInstance", r.NetworkInstance)
+	if r.UERange.IsValid() {
+		add("ueRange", r.UERange.String())
 	}
-	switch n := len(m.SUPI); {
+	switch n := len(r.SUPI); {
 	case n == 1:
-		add("supi", string(m.SUPI[0]))
+		add("supi", string(r.SUPI[0]))
 	case n > 1:
-		add("supi", fmt.Sprintf("%s and %d more", m.SUPI[0], n-1))
+		add("supi", fmt.Sprintf("%s and %d more", r.SUPI[0], n-1))
 	}
 	return strings.Join(conditions, ", ")
 }

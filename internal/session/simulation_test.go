@@ -218,7 +218,7 @@ func (w *world) Send(batch []pfcp.Datagram) {
 		switch {
 		case s.timer == 0 || w.now-s.active < s.timer:
 			w.t.Fatalf("at %v: a false report about %+v", w.now-start, s)
-		case s.answered && !s.excused:
+		case s.answered && !s.excused && w.blameless(s):
 			w.t.Fatalf("at %v: a second report about %+v", w.now-start, s)
 		}
 		if s.seq, s.excused = seq, s.excused && s.answered; w.fault(0.2) {
@@ -301,6 +301,12 @@ func (w *world) step(by time.Duration) {
 	}
 }
 
+// blameless reports whether nothing about a session was lost. A lost message
+// also marks whoever has the same number at the other end.
+func (w *world) blameless(s *truth) bool {
+	return !s.missed && w.losses[s.up] == 0 && w.losses[s.cp] == 0
+}
+
 // audit checks, after a long silence, that nothing was lost or left over.
 func (w *world) audit() {
 	known := map[session.Ref]bool{}
@@ -325,8 +331,7 @@ func (w *world) audit() {
 	}
 	for _, s := range w.sessions {
 		i := slices.IndexFunc(infos, func(info session.Info) bool { return info.UPSEID == s.up })
-		// A lost message also marks whoever has the same number at the other end.
-		blameless := !s.missed && w.losses[s.up] == 0 && w.losses[s.cp] == 0
+		blameless := w.blameless(s)
 		switch {
 		case blameless && (i < 0 || infos[i].State == session.StateUnwatched):
 			w.t.Fatalf("%+v is not watched, though nothing about it was lost", s)

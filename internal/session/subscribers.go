@@ -43,10 +43,18 @@ func (p *SUPIPattern) setPrefix(prefix string) error {
 	return nil
 }
 
-// subscribers is a list of SUPIPatterns, which may be long.
+// subscribers is a list of SUPIPatterns, which may be long. Nil admits everyone.
 type subscribers struct {
 	exact    map[sbi.SUPI]bool
 	prefixes [][]byte
+}
+
+func subscribersOf(rules []Rule) []*subscribers {
+	sets := make([]*subscribers, len(rules))
+	for i := range rules {
+		sets[i] = newSubscribers(rules[i].SUPI)
+	}
+	return sets
 }
 
 func newSubscribers(patterns []SUPIPattern) *subscribers {
@@ -64,7 +72,10 @@ func newSubscribers(patterns []SUPIPattern) *subscribers {
 	return set
 }
 
-func (set *subscribers) has(s *pfcp.Session) bool {
+func (set *subscribers) admit(s *pfcp.Session) bool {
+	if set == nil {
+		return true
+	}
 	var room [supiRoom]byte
 	supi := s.AppendSUPI(room[:0])
 	return set.exact[sbi.SUPI(supi)] || slices.ContainsFunc(set.prefixes, func(prefix []byte) bool { return bytes.HasPrefix(supi, prefix) })

@@ -21,6 +21,8 @@ const skipSlice time.Duration = -1
 // slice timers have set.
 type policy struct {
 	Policy
+	subscribers []*subscribers // of each rule
+
 	bySlice   map[sbi.SNSSAI]time.Duration
 	byUE      map[sbi.SUPI]map[sbi.SNSSAI]time.Duration
 	bySession map[Ref]time.Duration
@@ -28,10 +30,11 @@ type policy struct {
 
 func newPolicy(p Policy) policy {
 	return policy{
-		Policy:    p.canonical(),
-		bySlice:   map[sbi.SNSSAI]time.Duration{},
-		byUE:      map[sbi.SUPI]map[sbi.SNSSAI]time.Duration{},
-		bySession: map[Ref]time.Duration{},
+		Policy:      p.canonical(),
+		subscribers: subscribersOf(p.Rules),
+		bySlice:     map[sbi.SNSSAI]time.Duration{},
+		byUE:        map[sbi.SUPI]map[sbi.SNSSAI]time.Duration{},
+		bySession:   map[Ref]time.Duration{},
 	}
 }
 
@@ -51,7 +54,6 @@ func (p Policy) canonical() Policy {
 
 func (m *Match) canonicalize() {
 	m.DNN, m.NetworkInstance = sbi.CanonicalDNN(m.DNN), sbi.CanonicalDNN(m.NetworkInstance)
-	m.subscribers = newSubscribers(m.SUPI)
 }
 
 func instanceOf(s *pfcp.Session) string { return cmp.Or(s.CoreInstance, s.AccessInstance) }
@@ -60,8 +62,7 @@ func (m *Match) matches(s *pfcp.Session, slice sbi.SNSSAI) bool {
 	return (m.SNSSAI.IsZero() || m.SNSSAI == slice) &&
 		(m.DNN == "" || m.DNN == cmp.Or(s.DNN, instanceOf(s))) &&
 		(m.NetworkInstance == "" || m.NetworkInstance == s.CoreInstance || m.NetworkInstance == s.AccessInstance) &&
-		(!m.UERange.IsValid() || m.UERange.Contains(s.UEAddress) || m.UERange.Overlaps(s.UEPrefix)) &&
-		(m.subscribers == nil || m.subscribers.has(s))
+		(!m.UERange.IsValid() || m.UERange.Contains(s.UEAddress) || m.UERange.Overlaps(s.UEPrefix))
 }
 
 func (p *Policy) sliceOf(s *pfcp.Session) sbi.SNSSAI {
@@ -112,7 +113,7 @@ func (c *Core) valueFor(s *pfcp.Session) choice {
 		return choice{value: value, source: source}
 	}
 	for i := range p.Rules {
-		if p.Rules[i].matches(s, slice) {
+		if p.Rules[i].matches(s, slice) && p.subscribers[i].admit(s) {
 			return choice{value: min(p.Rules[i].Timeout, MaxTimer), source: TimerFromRule, rule: RuleNumber(i + 1)}
 		}
 	}
@@ -154,7 +155,7 @@ func (c *Core) SetPolicy(p Policy) {
 	if c.sweep.left > 0 {
 		c.sweep.earlier = append(c.sweep.earlier, c.policy.Policy)
 	}
-	c.policy.Policy, c.stats.SwappedSD = p.canonical(), sbi.SNSSAI{}
+	c.policy.Policy, c.policy.subscribers, c.stats.SwappedSD = p.canonical(), subscribersOf(p.Rules), sbi.SNSSAI{}
 }
 
 // SetTimers installs or removes the values of slices, UEs and sessions.
