@@ -66,7 +66,7 @@ func (w *warnings) policy(c *Config) {
 
 	earlier := precedence{list: "rules"}
 	for i, r := range c.Policy.Rules {
-		w.rule(&earlier, i, r.Match)
+		w.rule(&earlier, i, r)
 		switch {
 		case r.Timeout > 0 && (exempt[sbi.CanonicalDNN(r.DNN)] || exempt[sbi.CanonicalDNN(r.NetworkInstance)]):
 			w.add(entry("rules", i), "gives a timer to a name that is exempt", "write exempt without that name, or remove the rule")
@@ -76,7 +76,7 @@ func (w *warnings) policy(c *Config) {
 	}
 	earlier = precedence{list: "sliceRules"}
 	for i, r := range c.Policy.SliceRules {
-		w.rule(&earlier, i, r.Match)
+		w.rule(&earlier, i, session.Rule{Match: r.Match})
 		if !r.SNSSAI.IsZero() {
 			w.add(entry("sliceRules", i), "can never match, since these rules are tried only on sessions without a slice", "remove its snssai")
 		}
@@ -86,10 +86,10 @@ func (w *warnings) policy(c *Config) {
 // precedence holds the rules of a list that have been looked at.
 type precedence struct {
 	list    string
-	matches []session.Match
+	matches []session.Rule
 }
 
-func (w *warnings) rule(earlier *precedence, i int, m session.Match) {
+func (w *warnings) rule(earlier *precedence, i int, m session.Rule) {
 	key := entry(earlier.list, i)
 	for _, name := range []string{m.DNN, m.NetworkInstance} {
 		if what, condition := mistakenName(name); what != "" {
@@ -108,8 +108,9 @@ func (w *warnings) rule(earlier *precedence, i int, m session.Match) {
 }
 
 // covers reports whether wide matches every session that narrow does.
-func covers(wide, narrow *session.Match) bool {
-	return (wide.SNSSAI.IsZero() || wide.SNSSAI == narrow.SNSSAI) &&
+func covers(wide, narrow *session.Rule) bool {
+	return (len(wide.SUPI) == 0 || session.Covers(wide.SUPI, narrow.SUPI)) &&
+		(wide.SNSSAI.IsZero() || wide.SNSSAI == narrow.SNSSAI) &&
 		(wide.DNN == "" || wide.DNN == narrow.DNN) &&
 		(wide.NetworkInstance == "" || wide.NetworkInstance == narrow.NetworkInstance) &&
 		(!wide.UERange.IsValid() || wide.UERange.Bits() <= narrow.UERange.Bits() && wide.UERange.Contains(narrow.UERange.Addr()))

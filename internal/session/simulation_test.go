@@ -166,7 +166,7 @@ func (w *world) signal(s *truth) {
 		w.exchange(s, w.Modify(s.up, s.cp, n4.Timer(s.timer)), func() { s.answered, s.crossed, s.seq, s.values = false, false, 0, s.values+1 })
 	case 3:
 		w.exchange(s, w.FromSMF(message.MsgTypeSessionModificationRequest,
-			n4.With(s.up, n4.Handover(1, w.newDownlink()), n4.Timer(time.Second)), n4.With(s.cp, ie.NewCause(64))), func() {})
+			n4.With(s.up, n4.Handover(1, w.newDownlink()), n4.Timer(time.Second)), n4.With(s.cp, ie.NewCause(64))), done)
 	case 4:
 		w.exchange(s, w.Delete(s.up, s.cp), func() { w.sessions = slices.DeleteFunc(w.sessions, func(o *truth) bool { return o == s }) })
 	}

@@ -43,6 +43,16 @@ func (p *SUPIPattern) setPrefix(prefix string) error {
 	return nil
 }
 
+// Covers reports whether wide names every subscriber that narrow does. An empty narrow names all.
+func Covers(wide, narrow []SUPIPattern) bool {
+	return len(narrow) > 0 && !slices.ContainsFunc(narrow, func(p SUPIPattern) bool {
+		return !slices.ContainsFunc(wide, func(w SUPIPattern) bool {
+			prefix, isPrefix := strings.CutSuffix(string(w), "*")
+			return w == p || isPrefix && strings.HasPrefix(string(p), prefix)
+		})
+	})
+}
+
 // subscribers is a list of SUPIPatterns, which may be long. Nil admits everyone.
 type subscribers struct {
 	exact    map[sbi.SUPI]bool
