@@ -18,6 +18,8 @@ type Release struct {
 	TLS  ClientTLS
 	// RiskSMFCrash allows releases with no SCP on a core whose SMF aborts if its caller dies.
 	RiskSMFCrash bool `yaml:"riskSmfCrash"`
+	// Adopt brings in the sessions that are older than the first start, where the core's UPF shows them.
+	Adopt bool
 
 	// Report sends the PFCP report first, and Delay is how long the SMF then has to act on it.
 	Report bool
@@ -46,7 +48,7 @@ type Breaker struct {
 }
 
 func defaultRelease() Release {
-	return Release{Report: true, Delay: time.Second, Rate: 50, Calls: 16, Breaker: Breaker{Percent: 30, Sessions: 100}}
+	return Release{Adopt: true, Report: true, Delay: time.Second, Rate: 50, Calls: 16, Breaker: Breaker{Percent: 30, Sessions: 100}}
 }
 
 // Complete returns what is missing once the file and the flags have both been read.
