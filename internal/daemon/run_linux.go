@@ -112,7 +112,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 
 	*started = true
 	failed := make(chan error, 1)
-	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, l.durably(svc)) })()
+	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, l.committing(svc)) })()
 	l.running.Store(true)
 	defer l.finish()
 	server.SetReady(true)

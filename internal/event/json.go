@@ -4,8 +4,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"reflect"
 	"strconv"
+	"time"
 	"unicode/utf16"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
@@ -25,7 +25,7 @@ func (e *Event) AppendJSON(b []byte) []byte {
 		b = appendID(b, e.ID)
 	}
 	b = append(b, `"time":"`...)
-	b = e.Time.UTC().AppendFormat(b, "2006-01-02T15:04:05.000000Z")
+	b = appendTime(b, e.Time.UTC())
 	b = appendText(append(b, '"'), `,"type":`, string(e.Type))
 	b = appendAddr(b, `,"upf":"`, e.UPF)
 	b = appendAddr(b, `,"smf":"`, e.SMF)
@@ -69,9 +69,18 @@ func (e *Event) AppendJSON(b []byte) []byte {
 
 // onlyReason reports whether all other fields are zero, as in the events of N4.
 func (s *Slice) onlyReason() bool {
-	rest := *s
-	rest.Reason = ""
-	return reflect.ValueOf(&rest).Elem().IsZero()
+	return s.AccessType == "" && s.PDUSessionID == nil && s.Cause == "" && s.Procedure == "" && s.Step == "" && s.HeldBy == nil &&
+		s.Until.IsZero() && !s.Permanent && s.Signalling == "" && s.RejectCause == "" && s.GracePeriod == 0 &&
+		s.ConfiguredNSSAI == nil && s.Accesses == nil
+}
+
+// appendTime cuts RFC 3339, for which package time has a fast path, to microseconds.
+func appendTime(b []byte, t time.Time) []byte {
+	b = t.AppendFormat(b, time.RFC3339)
+	point := len(b) - len("Z")
+	b = strconv.AppendInt(b[:point], 1e6+int64(t.Nanosecond()/1e3), 10) // the 1 keeps the zeros
+	b[point] = '.'
+	return append(b, 'Z')
 }
 
 func appendID(b []byte, id ID) []byte {
@@ -118,7 +127,12 @@ func appendText(b []byte, name, text string) []byte {
 		return b
 	}
 	b = append(append(b, name...), '"')
-	for _, r := range text {
+	plain := 0
+	for plain < len(text) && text[plain]-' ' <= '~'-' ' && text[plain] != '"' && text[plain] != '\\' {
+		plain++
+	}
+	b = append(b, text[:plain]...)
+	for _, r := range text[plain:] {
 		switch {
 		case r == '"' || r == '\\':
 			b = append(b, '\\', byte(r))

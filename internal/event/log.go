@@ -94,7 +94,8 @@ type Packer struct {
 // Add appends an event, whose ID must be zero.
 func (p *Packer) Add(e *Event) {
 	p.open = append(e.AppendJSON(p.open), '\n')
-	if p.count++; p.count == ChunkEvents || len(p.open) >= chunkBytes {
+	p.count++
+	if p.count == ChunkEvents || len(p.open) >= chunkBytes {
 		p.close()
 	}
 }
