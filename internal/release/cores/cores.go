@@ -7,12 +7,14 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/release"
+	"github.com/idlewheel/idlewheel/internal/release/free5gc"
 	"github.com/idlewheel/idlewheel/internal/release/open5gs"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
 // All has one line for each core.
 var All = release.Cores{
+	free5gc.Core,
 	open5gs.Core,
 }
 
