@@ -3,6 +3,7 @@ package bench
 import (
 	"math/rand/v2"
 	"runtime/debug"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -54,6 +55,40 @@ func (t *timerWheel) expire(ops []timerOp, m *timerMeter) {
 }
 
 func (t *timerWheel) close() {}
+
+// timerBatch is the wheel through SetAll and StopAll. Copying the ids and working
+// out the deadlines are on the meter, as they would be for a caller.
+type timerBatch struct {
+	*timerWheel
+	ids       [timerBatchSize]wheel.ID
+	deadlines [timerBatchSize]time.Duration
+}
+
+const timerBatchSize = 256
+
+func newTimerBatch(ids int) timerSet {
+	return &timerBatch{timerWheel: newTimerWheel(ids).(*timerWheel)}
+}
+
+func (t *timerBatch) start(ops []timerOp) {
+	for batch := range slices.Chunk(ops, timerBatchSize) {
+		for i, op := range batch {
+			t.ids[i], t.deadlines[i] = op.id, t.now+op.timeout
+		}
+		t.w.SetAll(t.ids[:len(batch)], t.deadlines[:len(batch)])
+	}
+}
+
+func (t *timerBatch) reset(ops []timerOp) { t.start(ops) }
+
+func (t *timerBatch) stop(ops []timerOp) {
+	for batch := range slices.Chunk(ops, timerBatchSize) {
+		for i, op := range batch {
+			t.ids[i] = op.id
+		}
+		t.w.StopAll(t.ids[:len(batch)])
+	}
+}
 
 // timerRuntime is time.AfterFunc, with a callback that knows its id. Unlike a
 // timer with a channel, that needs no goroutine while it waits.

@@ -49,6 +49,7 @@ type timerImpl struct {
 
 var timerImpls = []timerImpl{
 	{"wheel", newTimerWheel, 10_000_000},
+	{"batch", newTimerBatch, 10_000_000},
 	// Ten million runtime timers that expire in a burst can exhaust 24 GiB.
 	{"runtime", newTimerRuntime, 1_000_000},
 }

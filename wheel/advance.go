@@ -15,8 +15,10 @@ const (
 	// minRate is the least that a cascade moves in a tick, so that a thinly
 	// filled slot wakes the caller once and not at every tick.
 	minRate = 256
-	// gatherSize is how many deadlines a cascade reads before it files them.
+	// gatherSize is how many timers are read before any of them is handled.
 	gatherSize = 128
+	// pruneSize is the most stopped timers that Next drops from one level.
+	pruneSize = 32
 
 	never tick = math.MaxUint64
 )
@@ -35,15 +37,16 @@ const (
 // can set the timer of another, skip the ids that [Wheel.Deadline] reports as
 // pending again.
 func (w *Wheel) Advance(now time.Duration, due []ID) (ids []ID, more bool) {
+	w.catchUp()
 	target := w.floor(max(now, 0))
 	if now < 0 || target < w.cursor {
 		return due, false
 	}
 	for budget := MaxBatch; budget > 0; {
 		if w.levels[0].slots[w.cursor%ringSize].count > 0 {
-			before := len(due)
-			due = w.expire(budget, due)
-			budget -= len(due) - before
+			var taken int
+			due, taken = w.expire(min(budget, gatherSize), due)
+			budget -= taken
 			continue
 		}
 		// Due timers go first: a cascade runs only when the cursor has reached
@@ -70,31 +73,45 @@ func (w *Wheel) Advance(now time.Duration, due []ID) (ids []ID, more bool) {
 // pending. It is safe to sleep until then, unless Set is called meanwhile. The
 // time may have passed. The work may be a cascade that returns no id: a lone
 // timer causes at most one such call for each factor of 64 ticks that it is
-// away.
+// away. Timers that were stopped in great numbers may still cause theirs.
 func (w *Wheel) Next() (time.Duration, bool) {
-	if w.pending == 0 {
+	if w.Len() == 0 {
 		return 0, false
 	}
-	next, ok := w.levels[0].first(w.cursor)
+	next, ok := w.firstInUse(0)
 	if !ok {
 		next = never
 	}
 	for l := 1; l < len(w.levels); l++ {
-		if span, ok := w.levels[l].first(w.cursor >> shift(l)); ok {
+		if span, ok := w.firstInUse(l); ok {
 			next = min(next, w.cascadeStart(l, span))
 		}
 	}
 	return w.timeOf(max(next, w.cursor)), true
 }
 
-// expire moves up to n timers of the cursor's tick to the end of due.
-func (w *Wheel) expire(n int, due []ID) []ID {
+// firstInUse returns the first occupied span of level l. It drops a few stopped
+// timers from the front, so that they cause no wake-up.
+func (w *Wheel) firstInUse(l int) (span tick, ok bool) {
+	v := &w.levels[l]
+	for left := pruneSize; ; left-- {
+		span, ok = v.first(w.cursor >> shift(l))
+		if !ok || left == 0 || w.isPending(w.pool.ids[v.slots[span%ringSize].top]) {
+			return span, ok
+		}
+		var stopped [1]ID
+		w.take(v, span, 1, stopped[:0])
+	}
+}
+
+// expire takes up to n ids from the cursor's tick, and appends the due ones.
+func (w *Wheel) expire(n int, due []ID) (_ []ID, taken int) {
 	before := len(due)
-	due = w.take(&w.levels[0], w.cursor, n, due)
+	due, taken = w.take(&w.levels[0], w.cursor, n, due)
 	for _, id := range due[before:] {
 		w.deactivate(id)
 	}
-	return due
+	return due, taken
 }
 
 // limit returns how far the cursor may move: to the next due timer, and no
@@ -117,7 +134,6 @@ func (w *Wheel) limit() tick {
 func (w *Wheel) moveCursor(to tick) {
 	from := w.cursor
 	w.cursor = to
-	w.horizon = w.timeOf((to>>spanBits+2)<<spanBits - 1)
 	for l := 1; l < len(w.levels) && from>>shift(l) != to>>shift(l); l++ {
 		v := &w.levels[l]
 		v.rate = rateFor(l, v.slots[(to>>shift(l)+1)%ringSize].count)
@@ -156,19 +172,11 @@ func (w *Wheel) behind() (l, excess int) {
 
 // cascade files n timers of the slot after the cursor's in level l anew.
 func (w *Wheel) cascade(l, n int) {
-	var (
-		buffer    [gatherSize]ID
-		deadlines [gatherSize]time.Duration
-	)
+	var buffer [gatherSize]ID
 	for ; n > 0; n -= gatherSize {
-		ids := w.take(&w.levels[l], w.cursor>>shift(l)+1, min(n, gatherSize), buffer[:0])
-		// Nearly every read misses the cache. In a loop of their own the
-		// misses overlap.
-		for i, id := range ids {
-			deadlines[i] = w.timers[id].deadline()
-		}
-		for i, id := range ids {
-			w.file(id, deadlines[i])
+		ids, _ := w.take(&w.levels[l], w.cursor>>shift(l)+1, min(n, gatherSize), buffer[:0])
+		for _, id := range ids {
+			w.file(id, &w.timers[id])
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 // population returns the number of timers in each level.
 func population(w *Wheel) []int {
+	w.catchUp()
 	counts := make([]int, len(w.levels))
 	for l := range w.levels {
 		for _, s := range w.levels[l].slots {
@@ -144,5 +145,19 @@ func TestJumpOfYearsTakesOneCallAndKeepsTheOrder(t *testing.T) {
 	}
 	if due, calls := expireAll(w, time.Second<<30); calls != 1 || !slices.Equal(due, want) {
 		t.Fatalf("%d calls returned %v", calls, due)
+	}
+}
+
+func TestStoppedCrowdIsSweptInBoundedCallsAndNeverReturned(t *testing.T) {
+	const n = 20 * MaxBatch
+	for _, deadline := range []time.Duration{10 * testTick, time.Hour} {
+		w := crowd(n, deadline)
+		for id := range ID(n - 1) {
+			w.Stop(id + 1)
+		}
+		due, calls := expireAll(w, deadline)
+		if !slices.Equal(due, []ID{0}) || calls < n/MaxBatch || slices.Max(population(w)) > 0 {
+			t.Errorf("%d calls returned %v, and left %v in the levels", calls, due, population(w))
+		}
 	}
 }

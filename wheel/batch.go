@@ -2,6 +2,7 @@ package wheel
 
 import (
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -12,14 +13,23 @@ func (w *Wheel) SetAll(ids []ID, deadlines []time.Duration) {
 	if len(ids) != len(deadlines) {
 		panic(fmt.Sprintf("wheel: SetAll has %d ids and %d deadlines, must have one deadline for each id", len(ids), len(deadlines)))
 	}
-	for i, id := range ids {
-		w.Set(id, deadlines[i])
+	w.catchUp()
+	for len(ids) > 0 {
+		n := min(len(ids), backlogSize)
+		if largest := slices.Max(ids[:n]); uint(largest) >= uint(len(w.timers)) {
+			w.grow(uint64(largest) + 1)
+		}
+		w.place(ids[:n], deadlines[:n])
+		ids, deadlines = ids[n:], deadlines[n:]
 	}
 }
 
 // StopAll calls [Wheel.Stop] for each id, but faster.
 func (w *Wheel) StopAll(ids []ID) {
+	w.catchUp()
 	for _, id := range ids {
-		w.Stop(id)
+		if w.isPending(id) {
+			w.deactivate(id)
+		}
 	}
 }

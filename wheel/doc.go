@@ -12,13 +12,13 @@
 //     multiple of the tick at or after the deadline, so less than a tick late.
 //   - Any [time.Duration] is a valid deadline. Nothing is clamped or wraps.
 //   - One call of Advance handles at most [MaxBatch] timers, counting those
-//     that it only moves between levels. That moving is spread over the ticks
-//     before the timers are due, and yields to timers that are due.
+//     that it only moves between levels or finds stopped. That moving is spread
+//     over the ticks before the timers are due, and yields to timers that are due.
 //   - Empty time is skipped: a jump costs what the timers in it cost, whether
 //     it is a second or a year.
 //   - A timer that is stopped or set again leaves nothing behind that could
 //     fire.
-//   - An id costs about 17 bytes, none of them a pointer. Only growing the
+//   - An id costs about 18 bytes, none of them a pointer. Only growing the
 //     range of ids allocates.
 //
 // # Time

@@ -43,45 +43,77 @@ func (v *level) first(from tick) (span tick, ok bool) {
 	return 0, false
 }
 
-// file puts id in the finest level that reaches its deadline.
-func (w *Wheel) file(id ID, deadline time.Duration) {
-	due := max(w.ceil(deadline), w.cursor)
+// slotID names one slot of one level.
+type slotID uint16
+
+// nowhere is the slotID of a timer that is in no slot.
+const nowhere slotID = 0
+
+func slotAt(l int, span tick) slotID { return slotID(l+1)*ringSize + slotID(span%ringSize) }
+
+func (id slotID) level() int { return int(id/ringSize) - 1 }
+
+// keeps reports whether a timer with this deadline may stay in an occupied slot:
+// the slot's cascade comes first, and files it anew. Level 0 keeps none, since
+// postponed timers would there stand in the way of due ones.
+func (w *Wheel) keeps(id slotID, deadline time.Duration) bool {
+	s := shift(id.level())
+	from := w.cursor >> s
+	span := from + (tick(id)-from)%ringSize
+	return s > 0 && deadline > time.Duration(span<<s-1)*w.tick
+}
+
+// file puts a timer in the finest level that reaches its deadline.
+func (w *Wheel) file(id ID, t *timer) {
+	due := max(w.ceil(t.deadline()), w.cursor)
 	l := levelFor(due - w.cursor)
-	if l > 0 && due>>shift(l) == w.cursor>>shift(l)+1 {
+	span := due >> shift(l)
+	if l > 0 && span == w.cursor>>shift(l)+1 {
 		l--
+		span = due >> shift(l)
 	}
-	v, i := &w.levels[l], uint8(due>>shift(l)%ringSize)
+	v, i := &w.levels[l], span%ringSize
 	s := &v.slots[i]
 	at := s.top + 1
 	if s.count%chunkSize == 0 {
-		at = w.pool.acquire(chunk{below: s.top, level: uint8(l), index: i})
+		at = w.pool.acquire(s.top)
 		v.occupied[i/64] |= 1 << (i % 64)
 	}
-	*s = slot{top: at, count: s.count + 1}
+	s.top = at
+	s.count++
 	w.pool.ids[at] = id
-	t := &w.timers[id]
-	t.setDeadline(deadline)
-	t.at = at
+	t.slot = slotAt(l, span)
+	t.setPosition(at)
 }
 
-// unfile takes the id at the given position out of its slot.
-func (w *Wheel) unfile(at position) {
-	c := w.pool.chunks[at/chunkSize]
-	v, i := &w.levels[c.level], c.index%ringSize
-	s := &v.slots[i]
-	top := w.pool.ids[s.top]
-	w.pool.ids[at] = top
-	w.timers[top].at = at
+// unfile takes the id at a position out of its slot, and returns the id that was
+// on top. That now has the position, unless it is the same.
+func (w *Wheel) unfile(in slotID, at position) (top ID) {
+	v, i := &w.levels[in.level()], uint8(in%ringSize)
+	s, ids := &v.slots[i], w.pool.ids
+	top = ids[s.top]
+	ids[at], ids[s.top] = top, noID
 	w.pool.drop(s, 1)
 	v.vacate(i)
+	return top
 }
 
-// take moves up to n ids from the slot of a span to the end of ids.
-func (w *Wheel) take(v *level, span tick, n int, ids []ID) []ID {
-	i := uint8(span % ringSize)
+// take removes up to n ids from the slot of a span, and says how many. It appends
+// those that are pending to ids. The others were stopped, and are now gone.
+func (w *Wheel) take(v *level, span tick, n int, ids []ID) (_ []ID, taken int) {
+	i, kept := uint8(span%ringSize), len(ids)
 	ids = w.pool.take(&v.slots[i], n, ids)
 	v.vacate(i)
-	return ids
+	all := ids[kept:]
+	w.touch(all)
+	for _, id := range all {
+		w.timers[id].slot = nowhere
+		if w.isPending(id) {
+			ids[kept] = id
+			kept++
+		}
+	}
+	return ids[:kept], len(all)
 }
 
 // vacate marks slot i as empty if it is.

@@ -55,6 +55,20 @@ func (m *twin) stop(id ID) {
 	delete(m.deadlines, id)
 }
 
+func (m *twin) setAll(ids []ID, deadlines []time.Duration) {
+	m.w.SetAll(ids, deadlines)
+	for i, id := range ids {
+		m.deadlines[id], m.overdue[id] = deadlines[i], deadlines[i] <= m.now
+	}
+}
+
+func (m *twin) stopAll(ids []ID) {
+	m.w.StopAll(ids)
+	for _, id := range ids {
+		delete(m.deadlines, id)
+	}
+}
+
 // advance calls Advance once.
 func (m *twin) advance(now time.Duration) (more bool) {
 	m.now = now
@@ -103,9 +117,7 @@ func (m *twin) check() {
 		m.t.Fatalf("Next() reports %v with %d timers", ok, len(m.deadlines))
 	}
 	for id, want := range m.deadlines {
-		if got, ok := m.w.Deadline(id); !ok || got != want {
-			m.t.Fatalf("Deadline(%d) = %d, %v, want %d", id, got, ok, want)
-		}
+		m.checkDeadline(id)
 		if next > max(m.dueAt(want), m.now) {
 			m.t.Fatalf("Next() = %d would sleep through %d, the deadline of %d", next, want, id)
 		}
@@ -113,22 +125,42 @@ func (m *twin) check() {
 	m.checkSlots()
 }
 
+func (m *twin) checkDeadline(id ID) {
+	want, pending := m.deadlines[id]
+	if got, ok := m.w.Deadline(id); ok != pending || got != want {
+		m.t.Fatalf("Deadline(%d) = %d, %v, want %d, %v", id, got, ok, want, pending)
+	}
+}
+
 // checkSlots verifies what no result shows until much later: occupancy bits,
-// counts and that no chunk has leaked.
+// counts, that each timer knows its place, and that no chunk has leaked.
 func (m *twin) checkSlots() {
 	filed, chunks := 0, 0
+	p := &m.w.pool
 	for l := range m.w.levels {
 		v := &m.w.levels[l]
 		for i, s := range v.slots {
 			if bit := v.occupied[i/64]>>(i%64)&1 == 1; bit != (s.count > 0) {
 				m.t.Fatalf("level %d, slot %d has %d timers, but its bit is %v", l, i, s.count, bit)
 			}
-			filed += int(s.count)
+			for at, left := s.top, s.count; left > 0; left-- {
+				id := p.ids[at]
+				if t := &m.w.timers[id]; t.slot != slotAt(l, tick(i)) || t.position() != at {
+					m.t.Fatalf("timer %d is at %d in level %d, slot %d, but has %+v", id, at, l, i, t)
+				}
+				if m.w.isPending(id) {
+					filed++
+				}
+				if at%chunkSize == 0 {
+					at = p.below[at/chunkSize]
+				} else {
+					at--
+				}
+			}
 			chunks += int(s.count+chunkSize-1) / chunkSize
 		}
 	}
-	p := &m.w.pool
-	for at := p.free; at != 0; at = p.chunks[at/chunkSize].below {
+	for at := p.free; at != 0; at = p.below[at/chunkSize] {
 		chunks++
 	}
 	if filed != m.w.Len() || chunks != int(p.fresh/chunkSize) {
@@ -170,7 +202,18 @@ func play(t *testing.T, choose chooser, steps int) {
 	reach := 4 + choose(57)
 	for range steps {
 		id := ID(choose(ids))
-		switch op := choose(32); {
+		switch op := choose(36); {
+		case op >= 32: // a batch, in which ids come more than once
+			batch := make([]ID, choose(3*backlogSize))
+			deadlines, base := make([]time.Duration, len(batch)), m.later(choose, reach)
+			for i := range batch {
+				batch[i], deadlines[i] = ID(choose(ids)), min(base, m.later(choose, reach))
+			}
+			if op == 32 {
+				m.stopAll(batch)
+			} else {
+				m.setAll(batch, deadlines)
+			}
 		case op < 10:
 			m.set(id, m.later(choose, reach))
 		case op < 14:
@@ -193,7 +236,13 @@ func play(t *testing.T, choose chooser, steps int) {
 		default:
 			m.advance(m.later(choose, reach))
 		}
-		m.check()
+		// Asking empties the backlog, so it is often left for later.
+		switch choose(4) {
+		case 0:
+			m.check()
+		case 1:
+			m.checkDeadline(id)
+		}
 	}
 	m.drain()
 }

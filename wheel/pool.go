@@ -13,40 +13,33 @@ type position uint32
 
 const chunkSize = 32
 
-// chunk describes chunkSize consecutive positions.
-type chunk struct {
-	// below is the last position of the next chunk down the stack or, while
-	// this chunk is free, the first position of the next free one.
-	below position
-	// level and index locate the slot that owns the chunk.
-	level, index uint8
-}
-
 type pool struct {
-	ids    []ID
-	chunks []chunk
-	free   position // the first position of the chunk released last
-	fresh  position // the first position of the highest chunk ever used
+	ids []ID
+	// below has for each chunk the last position of the next chunk down the stack or, while
+	// the chunk is free, the first position of the next free one.
+	below []position
+	free  position // the first position of the chunk released last
+	fresh position // the first position of the highest chunk ever used
 }
 
 // reserve makes room for n ids however they are spread over the given number
 // of slots. Only a slot's top chunk can be partly filled.
 func (p *pool) reserve(n, slots int) {
 	chunks := 1 + n/chunkSize + min(n, slots)
-	p.chunks = resized(p.chunks, chunks)
+	p.below = resized(p.below, chunks)
 	p.ids = resized(p.ids, chunks*chunkSize)
 }
 
-// acquire returns the first position of an unused chunk, now described by c.
-func (p *pool) acquire(c chunk) position {
+// acquire returns the first position of an unused chunk, now on top of a slot.
+func (p *pool) acquire(below position) position {
 	at := p.free
 	if at != 0 {
-		p.free = p.chunks[at/chunkSize].below
+		p.free = p.below[at/chunkSize]
 	} else {
 		p.fresh += chunkSize
 		at = p.fresh
 	}
-	p.chunks[at/chunkSize] = c
+	p.below[at/chunkSize] = below
 	return at
 }
 
@@ -57,8 +50,8 @@ func (p *pool) drop(s *slot, n uint32) {
 		s.top -= position(n)
 		return
 	}
-	c := &p.chunks[s.top/chunkSize]
-	s.top, c.below, p.free = c.below, p.free, s.top&^(chunkSize-1)
+	below := &p.below[s.top/chunkSize]
+	s.top, *below, p.free = *below, p.free, s.top&^(chunkSize-1)
 }
 
 // take moves up to n ids from the top of s to the end of ids.
@@ -72,10 +65,16 @@ func (p *pool) take(s *slot, n int, ids []ID) []ID {
 	return ids
 }
 
+// element is what the large slices of a wheel hold.
+type element interface {
+	timer | uint64 | ID | position
+}
+
 // resized returns a copy of s with length n. Unlike append, it adds no spare
 // capacity and leaves the new pages untouched.
-func resized[T timer | chunk | ID | uint64](s []T, n int) []T {
+func resized[T element](s []T, n int) []T {
 	grown := make([]T, n)
+	adviseHuge(grown)
 	copy(grown, s)
 	return grown
 }

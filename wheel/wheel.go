@@ -12,17 +12,20 @@ import (
 // below 2^31-1.
 type ID uint32
 
+// noID is above all ids.
+const noID ID = math.MaxUint32
+
 // maxIDs keeps every position in the pool within 32 bits.
 const maxIDs = math.MaxInt32
 
 // A Wheel holds at most one pending timer for each [ID]. Make one with [New].
-// It is not safe for concurrent use.
+// It is not safe for concurrent use, not even by callers that only ask: any
+// method may finish work that an earlier one put off.
 type Wheel struct {
 	// active has a bit for each id, set while its timer is pending. It is small
-	// enough to stay cached, so starting a timer waits for no memory, and
-	// expiring one does not touch its entry in timers.
+	// enough to stay cached, so stopping a timer waits for no memory.
 	active  []uint64
-	timers  []timer // by ID; meaningless unless active
+	timers  []timer // by ID
 	pool    pool    // the memory of all slots
 	levels  []level // finest first; enough of them for any deadline
 	pending int
@@ -31,15 +34,25 @@ type Wheel struct {
 	// cursor is the tick whose timers Advance hands out next. It never passes
 	// the time given to Advance, nor an occupied slot.
 	cursor tick
-	// horizon is the latest deadline that level 0 can hold.
-	horizon time.Duration
+
+	backlog backlog
+	// touched takes the sum of reads that are made only to fill the cache.
+	touched uint64
 }
+
+func bit(id ID) uint64 { return 1 << (id % 64) }
 
 // timer is what the wheel knows of one id.
 type timer struct {
-	when [8]byte // as bytes, so that alignment does not pad the 12 to 16
-	at   position
+	// These are bytes, so that alignment does not pad the 14 to 16.
+	when [8]byte
+	at   [4]byte
+	slot slotID // where it is filed, which a stopped timer may still be
 }
+
+func (t *timer) position() position { return position(binary.NativeEndian.Uint32(t.at[:])) }
+
+func (t *timer) setPosition(at position) { binary.NativeEndian.PutUint32(t.at[:], uint32(at)) }
 
 func (t *timer) deadline() time.Duration { return time.Duration(binary.NativeEndian.Uint64(t.when[:])) }
 
@@ -88,59 +101,59 @@ func (w *Wheel) grow(least uint64) {
 // passed is due at once. Postponing is the cheapest case: it mostly just stores
 // the deadline.
 func (w *Wheel) Set(id ID, deadline time.Duration) {
-	// Each case ends in its own call, which keeps register spills out of the
-	// others. The fewer stores a call makes, the more calls overlap their misses.
 	if uint(id) >= uint(len(w.timers)) {
 		w.growAndSet(id, deadline)
 		return
 	}
-	switch t := &w.timers[id]; {
-	case !w.isActive(id):
-		w.active[id/64] |= 1 << (id % 64)
-		w.pending++
-		w.file(id, deadline)
-	case deadline >= t.deadline() && t.deadline() > w.horizon:
-		// The timer is above level 0, so a cascade will read the new deadline
-		// before the old one comes. Level 0 is kept exact: there, postponed
-		// timers would stand in the way of due ones.
-		t.setDeadline(deadline)
-	default:
-		w.unfile(t.at)
-		w.file(id, deadline)
+	w.backlog.push(id, deadline)
+	if w.backlog.n == backlogSize {
+		w.catchUp()
 	}
+}
+
+func (w *Wheel) activate(id ID) {
+	if word := &w.active[id/64]; *word&bit(id) == 0 {
+		*word |= bit(id)
+		w.pending++
+	}
+}
+
+func (w *Wheel) deactivate(id ID) {
+	w.active[id/64] &^= bit(id)
+	w.pending--
 }
 
 // Stop cancels the timer id and reports whether it was pending. A timer that
 // Advance has returned is no longer pending.
 func (w *Wheel) Stop(id ID) bool {
-	if !w.isActive(id) {
+	// The id stays in its slot until the wheel comes to it, or it is set again.
+	w.catchUpWith(id)
+	if !w.isPending(id) {
 		return false
 	}
 	w.deactivate(id)
-	w.unfile(w.timers[id].at)
 	return true
 }
 
-func (w *Wheel) isActive(id ID) bool {
-	return int(id/64) < len(w.active) && w.active[id/64]&(1<<(id%64)) != 0
-}
-
-func (w *Wheel) deactivate(id ID) {
-	w.active[id/64] &^= 1 << (id % 64)
-	w.pending--
+func (w *Wheel) isPending(id ID) bool {
+	return int(id/64) < len(w.active) && w.active[id/64]&bit(id) != 0
 }
 
 // Deadline returns the deadline of the timer id, exactly as it was set, and
 // whether the timer is pending.
 func (w *Wheel) Deadline(id ID) (time.Duration, bool) {
-	if !w.isActive(id) {
+	w.catchUpWith(id)
+	if !w.isPending(id) {
 		return 0, false
 	}
 	return w.timers[id].deadline(), true
 }
 
 // Len returns the number of pending timers.
-func (w *Wheel) Len() int { return w.pending }
+func (w *Wheel) Len() int {
+	w.catchUp()
+	return w.pending
+}
 
 // tick is a time in units of Wheel.tick.
 type tick uint64

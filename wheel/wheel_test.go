@@ -340,7 +340,7 @@ func TestStorageHoldsNoPointers(t *testing.T) {
 			t.Errorf("the collector has to scan a %v", typ)
 		}
 	}
-	for _, typ := range []reflect.Type{reflect.TypeFor[timer](), reflect.TypeFor[chunk](), reflect.TypeFor[level]()} {
+	for _, typ := range []reflect.Type{reflect.TypeFor[timer](), reflect.TypeFor[position](), reflect.TypeFor[level]()} {
 		check(typ)
 	}
 }
@@ -349,6 +349,8 @@ func TestMisusePanicsWithTheCause(t *testing.T) {
 	for want, misuse := range map[string]func(){
 		"tick is 0s":                 func() { New(0, 0) },
 		"time is -1s":                func() { New(testTick, -time.Second) },
+		"has 1 ids and 0 deadlines":  func() { New(testTick, 0).SetAll([]ID{1}, nil) },
+		"id 4294967294 is too large": func() { New(testTick, 0).SetAll([]ID{1, math.MaxUint32 - 1}, []time.Duration{0, 0}) },
 		"id 4294967295 is too large": func() { New(testTick, 0).Set(math.MaxUint32, 0) },
 	} {
 		t.Run(want, func(t *testing.T) {

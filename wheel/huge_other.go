@@ -1,0 +1,5 @@
+//go:build !linux
+
+package wheel
+
+func adviseHuge[T element]([]T) {}
