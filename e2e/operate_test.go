@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -178,4 +179,25 @@ func TestTheDaemonOutlivesTheReaderOfItsEvents(t *testing.T) {
 	stop()
 	r.start()
 	r.awaitEvents(event.SessionEstablished, ids...)
+}
+
+func TestOlderSessionsAndAFillingTableAreToldOf(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r := newRig(t, lab.Config{Timeout: time.Hour})
+	older := r.establish(25, lab.Spec{})
+	r.configure("maxSessions: 100")
+	r.start()
+	known := r.establish(80, lab.Spec{})
+	r.awaitState(session.StateWatched, known...)
+	check(t, r.Uplink(append(older, known...)...))
+	r.wantShown("sessions", "25 sessions are older")
+	r.wantShown("tables", "sessions table is 80% full")
+
+	check(t, r.daemon.Stop())
+	r.configure("maxSessions: 200")
+	r.start()
+	r.awaitNotice("tables", false)
+	r.awaitState(session.StateWatched, known...)
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idlewheel/idlewheel/internal/api"
+	"github.com/idlewheel/idlewheel/internal/doctor"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/text"
@@ -81,7 +82,7 @@ func (p *statusPage) print(s *api.Status) {
 	}
 	if s.Host != nil {
 		p.sessions(s.Host)
-		p.reports(s.Host.SMFs)
+		p.reports(s)
 		p.tables(s.Host)
 	}
 	if s.Slices != nil {
@@ -123,8 +124,6 @@ func (p *statusPage) sessions(h *api.HostStatus) {
 		p.note("No sessions. %s", noSessionsHint)
 	case h.Packets.GPDUs == 0:
 		p.note(`No G-PDU has been seen. If UEs do send traffic, it passes the hooks by: run "idlewheel doctor".`)
-	case h.Packets.Unknown > h.Packets.GPDUs/2:
-		p.note("Most G-PDUs have been of no known session. Sessions older than idlewheel's first start are never seen.")
 	}
 	if n := h.Sessions[session.StateNoTimer]; n > 0 && n == total {
 		p.note("No session has a timer, so none will be reported: set --timeout, or a rule in the configuration.")
@@ -137,20 +136,19 @@ func (p *statusPage) sessions(h *api.HostStatus) {
 	}
 }
 
-func (p *statusPage) reports(smfs []session.SMFStats) {
+func (p *statusPage) reports(status *api.Status) {
 	var rows [][]string
-	for _, s := range smfs {
+	for _, s := range status.Host.SMFs {
 		rows = append(rows, []string{
 			s.SMF.String(), text.Count(s.Queued), text.Count(s.InFlight), text.Count(s.Sent), text.Count(s.Accepted),
 			text.Count(s.Refused), text.Count(s.Orphaned), text.Count(s.Unanswered), text.Count(s.Cancelled),
 		})
-		const remedy = "Act on session.idle events instead, or release over Nsmf."
-		switch {
-		case s.Accepted > 0:
-		case s.Refused > 0:
-			p.note("SMF %s refuses reports (cause %d). %s", s.SMF, s.LastCause, remedy)
-		case s.Unanswered > 0:
-			p.note("SMF %s does not answer reports. %s", s.SMF, remedy)
+		switch f := doctor.Reports(status, s); {
+		case f.Level == doctor.OK:
+		case s.Refused > s.Accepted:
+			p.note("SMF %s refuses reports (cause %d). %s.", s.SMF, s.LastCause, text.Sentence(f.Remedy))
+		default:
+			p.note("%s. %s.", f.Found, text.Sentence(f.Remedy))
 		}
 	}
 	p.table(rows, "REPORTS TO", "QUEUED", "IN FLIGHT", "SENT", "ACCEPTED", "REFUSED", "ORPHANED", "UNANSWERED", "CANCELLED")

@@ -1,6 +1,8 @@
 package api
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
@@ -19,6 +21,9 @@ func NewRegistry() *prometheus.Registry {
 	return registry
 }
 
+// unknownWindow is how far back PacketCounts.UnknownSessions looks.
+const unknownWindow = 10 * time.Minute
+
 // PacketCounts are the kernel programs' totals, which outlive the process. A
 // packet counts at each hook that it passes.
 type PacketCounts struct {
@@ -28,4 +33,6 @@ type PacketCounts struct {
 	Tapped   uint64 `json:"n4Tapped" doc:"N4 datagrams and fragments put into the ring"`
 	Taken    uint64 `json:"responsesTaken" doc:"Responses to idlewheel that were kept from the UPF"`
 	Lost     uint64 `json:"n4Lost" doc:"N4 datagrams and fragments that the ring had no room for"`
+
+	UnknownSessions int `json:"unknownSessions" doc:"Uplink tunnels that N4 never named, with a G-PDU in the last 10 minutes: a lower bound on the sessions older than the first start"`
 }

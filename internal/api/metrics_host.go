@@ -108,6 +108,7 @@ func (s scrape) counter(name, help string, value uint64, labels ...label) {
 func (s scrape) packets(p PacketCounts) {
 	s.counter("gpdus_total", "G-PDUs with a payload, counted at each hook.", p.GPDUs)
 	s.counter("gpdus_unknown_total", "G-PDUs on a tunnel of no known session.", p.Unknown)
+	s.gauge("sessions_unknown", "Uplink tunnels that N4 never named, with a G-PDU in the last 10 minutes.", p.UnknownSessions)
 	s.counter("packets_unparsed_total", "Packets whose headers ended before showing a tunnel.", p.Unparsed)
 	s.counter("tap_datagrams_total", "N4 datagrams and fragments put into the ring.", p.Tapped)
 	s.counter("tap_losses_total", "N4 datagrams and fragments that the ring had no room for.", p.Lost)

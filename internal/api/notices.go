@@ -47,6 +47,7 @@ func (s *Server) addNotices(status *Status) {
 	status.noteDisk(s.opts.Config.StateDir)
 	if status.Host != nil {
 		status.noteTables()
+		status.noteOlderSessions()
 	}
 }
 
@@ -121,6 +122,17 @@ func (s *Status) noteTables() {
 	if s.Host.Refused > 0 {
 		s.alarm("tables", text.Count(s.Host.Refused)+" sessions were not followed, because a table was full", fullest)
 	}
+}
+
+func (s *Status) noteOlderSessions() {
+	n := s.Host.Packets.UnknownSessions
+	if n == 0 {
+		return
+	}
+	found := fmt.Sprintf("about %s sessions are older than idlewheel's first start, and have no timer: so many unknown tunnels carried uplink in the last %s, and silent ones come on top",
+		text.Count(n), text.Duration(unknownWindow))
+	s.warn("sessions", found, "on Open5GS restart the UPF once, which stops all traffic for about 10 s; on free5GC start with --release free5gc, "+
+		"which adopts them; on other cores each comes in when its UE sets up a new session")
 }
 
 // statusMetrics serves the part of a Status that no other collector has.

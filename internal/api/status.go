@@ -20,6 +20,8 @@ type Status struct {
 	Started time.Time `json:"started"`
 	Ready   bool      `json:"ready"`
 	DryRun  bool      `json:"dryRun"`
+	// ReleaseCore is the kind of core that sessions are released through, if any.
+	ReleaseCore string `json:"releaseCore,omitempty"`
 	// Listeners are the TCP addresses that it serves.
 	Listeners []string `json:"listeners,omitzero"`
 	// Host is absent on a coordinator.
@@ -61,7 +63,11 @@ func (s *Server) OnStatus(fill func(context.Context, *Status) error) {
 
 // readStatus asks every part, and returns the first error with what the others said.
 func (s *Server) readStatus(ctx context.Context) (status Status, err error) {
-	status = Status{Version: version.String(), Started: s.started, Ready: s.ready.Load(), DryRun: s.opts.Config.DryRun, Listeners: s.listening()}
+	conf := s.opts.Config
+	status = Status{
+		Version: version.String(), Started: s.started, Ready: s.ready.Load(),
+		DryRun: conf.DryRun, ReleaseCore: conf.Release.Core, Listeners: s.listening(),
+	}
 	for _, fill := range s.status {
 		err = cmp.Or(err, fill(ctx, &status))
 	}

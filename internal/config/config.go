@@ -25,7 +25,7 @@ type Config struct {
 	LogLevel LogLevel `restart:"true" enum:"debug,info,warn,error"`
 	// Interfaces are the ones to hook. None means all, now and later.
 	Interfaces  []string `restart:"true" format:"interface"`
-	MaxSessions int      `restart:"true" min:"1" max:"100M"`
+	MaxSessions int      `restart:"true" min:"1" max:"67,108,863"`
 	// RingSize is the size of the N4 ring in bytes, a power of two.
 	RingSize int `restart:"true" unit:"bytes" format:"ring" min:"64KiB" max:"1GiB"`
 	// DryRun gives the events, and sends no report and no release.

@@ -5,6 +5,9 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+
+	"github.com/idlewheel/idlewheel/bpf"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 func numbered(format string, n int) string {
@@ -51,5 +54,23 @@ func TestLongListsAreWithinTheLimits(t *testing.T) {
 	conf, fault := parse([]byte(file), "")
 	if fault != nil || len(conf.Policy.Rules) != 5000 || len(conf.Aliases) != maxKeys {
 		t.Fatal(fault)
+	}
+}
+
+func TestTheSizesGoAsFarAsTheLoaderAndNoFurther(t *testing.T) {
+	for _, c := range []struct {
+		key          string
+		edge, beyond int
+	}{
+		{"maxSessions", min(bpf.MaxSessions, pfcp.MaxSessions), min(bpf.MaxSessions, pfcp.MaxSessions) + 1},
+		{"ringSize", bpf.MinRingSize, bpf.MinRingSize / 2},
+		{"ringSize", bpf.MaxRingSize, bpf.MaxRingSize * 2},
+	} {
+		if err := Default().Set(c.key, fmt.Sprint(c.edge)); err != nil {
+			t.Errorf("%s: %v", c.key, err)
+		}
+		if Default().Set(c.key, fmt.Sprint(c.beyond)) == nil {
+			t.Errorf("%s may be %d", c.key, c.beyond)
+		}
 	}
 }

@@ -11,7 +11,6 @@ import (
 
 const (
 	findTheUPF = "start the UPF, or run idlewheel in its network namespace; a UPF on DPDK or VPP cannot be watched"
-	otherWays  = "act on session.idle events instead, or release over Nsmf"
 )
 
 func (d *diagnosis) daemon() {
@@ -33,7 +32,7 @@ func (d *diagnosis) daemon() {
 		d.ok("daemon", d.Daemon.Version+" is ready")
 		d.traffic(d.Daemon.Host)
 		d.sessions(d.Daemon.Host)
-		d.reports(d.Daemon.Host.SMFs)
+		d.reports()
 		return
 	}
 	d.sockets()
@@ -82,7 +81,7 @@ func (d *diagnosis) traffic(h *api.HostStatus) {
 			"read the samples in the daemon's log; `idlewheel replay` on a capture shows whether sessions suffer")
 	}
 	if h.Packets.Lost > 0 {
-		d.add("n4", Warn, "the ring had no room for "+text.Count(h.Packets.Lost)+" datagrams", "raise ringSize, and keep the daemon's absences short")
+		d.add("n4", Warn, "the ring had no room for "+text.Count(h.Packets.Lost)+" datagrams", "raise ringSize and restart, which keeps every session, and keep the daemon's absences short")
 	}
 
 	switch p := h.Packets; p.GPDUs {
@@ -119,30 +118,5 @@ func (d *diagnosis) sessions(h *api.HostStatus) {
 	}
 	if !h.SwappedSD.IsZero() {
 		d.add("slices", Warn, fmt.Sprintf("N4 names slice %s only with the bytes of its SD reversed, as Open5GS does", h.SwappedSD), "set swapSD")
-	}
-}
-
-func (d *diagnosis) reports(smfs []session.SMFStats) {
-	if d.Daemon.DryRun {
-		d.add("reports", Warn, "this is a dry run, so none is sent", "when the events look right, turn dryRun off and restart")
-		return
-	}
-	if len(smfs) == 0 {
-		d.ok("reports", "none has been due yet")
-	}
-	for _, s := range smfs {
-		found := fmt.Sprintf("SMF %s: %s accepted, %s refused, %s unanswered", s.SMF, text.Count(s.Accepted), text.Count(s.Refused), text.Count(s.Unanswered))
-		switch {
-		case s.Refused > s.Accepted:
-			d.add("reports", Warn, fmt.Sprintf("%s; the last refusal had cause %d", found, s.LastCause), otherWays)
-		case s.Unanswered > s.Accepted:
-			d.add("reports", Warn, found, "check that no firewall drops them; some SMFs never answer: then "+otherWays)
-		default:
-			d.ok("reports", found)
-		}
-		if s.Orphaned > 0 {
-			d.add("reports", Warn, fmt.Sprintf("SMF %s had forgotten %s sessions that the UPF still holds", s.SMF, text.Count(s.Orphaned)),
-				"session.orphaned events name them: clear them on the UPF")
-		}
 	}
 }

@@ -64,9 +64,12 @@ func TestEachTroubleIsFoundAndHasARemedy(t *testing.T) {
 		"notices": {func(f *Facts) {
 			f.Daemon.Notices = []api.Notice{{Check: "disk", Severe: true, Found: "full", Remedy: "free"}, {Check: "webhook", Found: "away", Remedy: "mend"}}
 		}, "disk:fail webhook:warn", "mend"},
-		"dry run":    {func(f *Facts) { f.Daemon.DryRun = true }, "reports:warn", "dryRun"},
-		"silent SMF": {func(f *Facts) { f.Daemon.Host.SMFs[0].Accepted = 0 }, "reports:warn", "Nsmf"},
-		"orphans":    {func(f *Facts) { f.Daemon.Host.SMFs[0].Orphaned = 2 }, "reports:warn", "session.orphaned"},
+		"dry run":                          {func(f *Facts) { f.Daemon.DryRun = true }, "reports:warn", "dryRun"},
+		"silent SMF":                       {func(f *Facts) { f.Daemon.Host.SMFs[0].Accepted = 0 }, "reports:warn", "Nsmf"},
+		"nothing released":                 {func(f *Facts) { f.Daemon.Host.Sessions[session.StateIdle] = 5 }, "reports:warn", "--release"},
+		"nothing released since a restart": {func(f *Facts) { f.Daemon.Host.Sessions[session.StateIdle], f.Daemon.Host.SMFs = 5, nil }, "reports:warn", "explain"},
+		"refused, and released anyway":     {func(f *Facts) { f.Daemon.Host.SMFs[0].Refused, f.Daemon.ReleaseCore = 9, "open5gs" }, "", ""},
+		"orphans":                          {func(f *Facts) { f.Daemon.Host.SMFs[0].Orphaned = 2 }, "reports:warn", "session.orphaned"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			facts := healthy()
