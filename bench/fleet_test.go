@@ -42,12 +42,12 @@ func fleetMust(b *testing.B, err error) {
 }
 
 // fleetConfig has one slice, on demand, so that the slice timers follow every session.
-func fleetConfig(b *testing.B, url string) *config.Config {
+func fleetConfig(b *testing.B, url string, partitions int) *config.Config {
 	conf := config.Default()
 	dir, err := os.MkdirTemp("", "fleet")
 	fleetMust(b, err)
 	b.Cleanup(func() { os.RemoveAll(dir) })
-	conf.StateDir, conf.NATS.URL, conf.NATS.Partitions = dir, url, fleetPartitions
+	conf.StateDir, conf.NATS.URL, conf.NATS.Partitions = dir, url, partitions
 	settings := slice.Settings{Terms: slice.Terms{OnDemand: new(true), DeregInactTimer: new(slice.Seconds(3600))}}
 	conf.Slices.Slices = []slice.Configured{{SNSSAI: fleetSlice, Settings: settings}}
 	return conf
@@ -60,7 +60,7 @@ type fleetCoordinator struct {
 }
 
 func startFleetCoordinator(b *testing.B, url string) *fleetCoordinator {
-	conf := fleetConfig(b, url)
+	conf := fleetConfig(b, url, fleetPartitions)
 	c, err := fleet.Start(b.Context(), fleet.Options{Config: conf, Log: fleetLog})
 	fleetMust(b, err)
 	server := api.NewServer(api.Options{Config: conf})
@@ -84,8 +84,8 @@ func (c *fleetCoordinator) await(done func(api.Status) bool) {
 
 // runFleetHost has a real agent publish a session for each UE in random order, and
 // if asked, its release too. It takes the changes in batches, each after the last is out.
-func runFleetHost(b *testing.B, url string, ues, batch int, release bool) {
-	conf := fleetConfig(b, url)
+func runFleetHost(b *testing.B, url string, partitions, ues, batch int, release bool) {
+	conf := fleetConfig(b, url, partitions)
 	conf.Slices = slice.Config{}
 	agent, err := fleet.OpenAgent(b.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Service: fleettest.NewTable(), Log: fleetLog})
 	fleetMust(b, err)
@@ -130,7 +130,7 @@ func fleetConnect(b *testing.B, url string) (*nats.Conn, jetstream.JetStream) {
 }
 
 // recordFleetHost returns the messages that a host sends to the partitions.
-func recordFleetHost(b *testing.B, ues, batch int) (messages []*nats.Msg) {
+func recordFleetHost(b *testing.B, partitions, ues, batch int) (messages []*nats.Msg) {
 	server := fleettest.StartCluster(b, 1)
 	defer server[0].Stop()
 	nc, _ := fleetConnect(b, server.URL())
@@ -138,7 +138,7 @@ func recordFleetHost(b *testing.B, ues, batch int) (messages []*nats.Msg) {
 	fleetMust(b, err)
 	fleetMust(b, sub.SetPendingLimits(-1, -1))
 	fleetMust(b, nc.Flush())
-	runFleetHost(b, server.URL(), ues, batch, true)
+	runFleetHost(b, server.URL(), partitions, ues, batch, true)
 	fleetMust(b, nc.Flush())
 	for n, _, _ := sub.Pending(); n > 0; n-- {
 		msg, err := sub.NextMsg(time.Second)
@@ -163,30 +163,41 @@ func consumeBare(b *testing.B, js jetstream.JetStream, count *atomic.Int64) {
 // A coordinator applies them to the slice timers and commits the result, where
 // the baseline only receives them. Each UE's session starts and ends, which starts
 // a timer. A host puts into one message what has gathered for a partition: about
-// one change in a trickle, and 256 in a storm. The servers run in this process.
+// one change in a trickle, and 256 in a storm. A storm has no baseline, since
+// moving its few messages is unlike applying their changes. The servers run in
+// this process.
 func BenchmarkFleet(b *testing.B) {
 	for _, load := range []struct {
 		name       string
 		ues, batch int
-	}{{"trickle", 30_000, 8}, {"storm", 500_000, 4096}} {
+		impls      []string
+	}{{"trickle", 30_000, 8, []string{"coordinator", "jetstream"}}, {"storm", 500_000, 4096, []string{"coordinator"}}} {
 		if testing.Short() {
 			load.ues /= 100
 		}
 		var messages []*nats.Msg
 		for _, nodes := range []int{1, 3} {
-			for _, impl := range []string{"coordinator", "jetstream"} {
+			for _, impl := range load.impls {
 				b.Run(fmt.Sprintf("load=%s/nodes=%d/impl=%s", load.name, nodes, impl), func(b *testing.B) {
 					if testing.Short() && nodes > 1 {
 						b.Skip("a cluster takes seconds to form")
 					}
 					if messages == nil {
-						messages = recordFleetHost(b, load.ues, load.batch)
+						messages = recordFleetHost(b, fleetPartitions, load.ues, load.batch)
 					}
 					benchFleet(b, fleettest.StartCluster(b, nodes), messages, load.ues, impl == "jetstream")
 				})
 			}
 		}
 	}
+}
+
+func publishAll(b *testing.B, js jetstream.JetStream, messages []*nats.Msg) {
+	for _, msg := range messages {
+		_, err := js.PublishAsync(msg.Subject, msg.Data, jetstream.WithStallWait(time.Minute))
+		fleetMust(b, err)
+	}
+	<-js.PublishAsyncComplete()
 }
 
 func benchFleet(b *testing.B, cluster fleettest.Cluster, messages []*nats.Msg, ues int, bare bool) {
@@ -201,11 +212,7 @@ func benchFleet(b *testing.B, cluster fleettest.Cluster, messages []*nats.Msg, u
 	runtime.GC()
 
 	began, cpuBefore := time.Now(), fleetCPU(b)
-	for _, msg := range messages {
-		_, err := js.PublishAsync(msg.Subject, msg.Data, jetstream.WithStallWait(time.Minute))
-		fleetMust(b, err)
-	}
-	<-js.PublishAsyncComplete()
+	publishAll(b, js, messages)
 	if bare {
 		for deadline := began.Add(fleettest.Patience); int(received.Load()) < len(messages); time.Sleep(time.Millisecond) {
 			if time.Now().After(deadline) {
@@ -248,7 +255,7 @@ func BenchmarkTakeover(b *testing.B) {
 	wire.Lead(server[0].ClientAddr())
 	hasAll := func(s api.Status) bool { return s.Slices.UEs == ues && s.Slices.Total.Sessions == ues }
 	old := startFleetCoordinator(b, "nats://"+wire.Addr())
-	runFleetHost(b, server.URL(), ues, 4096, false)
+	runFleetHost(b, server.URL(), fleetPartitions, ues, 4096, false)
 	old.await(hasAll)
 
 	began, cpuBefore := time.Now(), fleetCPU(b)
