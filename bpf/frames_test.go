@@ -157,6 +157,11 @@ func (f family) uplink(gtp ...[]byte) []byte {
 	return ethernet(udpPacket(n3(f.gnb), n3(f.upf), slices.Concat(gtp...)))
 }
 
+// downlink is a frame from the UPF to the gNB.
+func (f family) downlink(gtp ...[]byte) []byte {
+	return ethernet(udpPacket(n3(f.upf), n3(f.gnb), slices.Concat(gtp...)))
+}
+
 // fromSMF is a frame from the SMF to the UPF.
 func (f family) fromSMF(payload []byte) []byte {
 	return ethernet(udpPacket(n4(f.smf), n4(f.upf), payload))

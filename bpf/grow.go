@@ -64,6 +64,7 @@ func (p *Probe) settle(ps *pins) error {
 	if ps.label.Unsettled != 0 {
 		for _, step := range []func() error{
 			p.takeOver,
+			p.Tracer().takeOver,
 			func() error { return p.useRing(p.collection.Maps[mapRing]) },
 			func() error { return p.merge(ps) },
 			ps.markSettled,

@@ -127,7 +127,16 @@ func forms(f family) []form {
 }
 
 // stamped returns which of the candidates a program stamps for a frame.
-func stamped(tb testing.TB, p *Probe, program *ebpf.Program, frame []byte, segment int, candidates []pfcp.Tunnel) (hit []pfcp.Tunnel) {
+func stamped(tb testing.TB, p *Probe, program *ebpf.Program, frame []byte, segment int, candidates []pfcp.Tunnel) []pfcp.Tunnel {
+	tb.Helper()
+	return stampedBy(tb, p, candidates, func() {
+		if verdict := run(tb, program, frame, segment); verdict != passOn {
+			tb.Fatalf("verdict %d, want it handed on", verdict)
+		}
+	})
+}
+
+func stampedBy(tb testing.TB, p *Probe, candidates []pfcp.Tunnel, send func()) (hit []pfcp.Tunnel) {
 	tb.Helper()
 	table := p.Tunnels()
 	for _, tunnel := range candidates {
@@ -135,9 +144,7 @@ func stamped(tb testing.TB, p *Probe, program *ebpf.Program, frame []byte, segme
 		at, _ := table.find(keyOf(tunnel))
 		*table.stamp(at) = uint32(never) // whatever earlier frames have left
 	}
-	if verdict := run(tb, program, frame, segment); verdict != passOn {
-		tb.Fatalf("verdict %d, want it handed on", verdict)
-	}
+	send()
 	for _, tunnel := range candidates {
 		if at, _ := table.find(keyOf(tunnel)); load(table.stamp(at)).isPacket() {
 			hit = append(hit, tunnel)
