@@ -82,7 +82,7 @@ func (p *explainPage) print(e *api.Explanation) {
 		p.WriteString("Latest events (UTC)\n")
 	}
 	for i := range e.History {
-		ev := &e.History[i]
+		ev := &e.History[i].Event
 		fmt.Fprintf(p, "  %s  %s\n", ev.Time.UTC().Format(time.DateTime), text.Safe(tellEvent(ev)))
 	}
 	if e.HistoryNote != "" {

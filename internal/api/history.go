@@ -21,8 +21,8 @@ const (
 
 // history returns the latest events that name a subscriber, and a note if there
 // may be others. A brief search reads only the last stretch of the log.
-func history(ctx context.Context, log event.Log, who session.Who, brief bool) (events []event.Event, note string) {
-	events = []event.Event{}
+func history(ctx context.Context, log event.Log, who session.Who, brief bool) (events []PastEvent, note string) {
+	events = []PastEvent{}
 	if log == nil {
 		return events, "this host's events go to its fleet: read them on a coordinator"
 	}
@@ -44,7 +44,7 @@ func history(ctx context.Context, log event.Log, who session.Who, brief bool) (e
 }
 
 // search appends the last few events that name who, of those above start and up to end.
-func search(ctx context.Context, log event.Log, start, end event.ID, who session.Who, events []event.Event) ([]event.Event, error) {
+func search(ctx context.Context, log event.Log, start, end event.ID, who session.Who, events []PastEvent) ([]PastEvent, error) {
 	hint := hintOf(who)
 	var line []byte
 	for at := start; at < end; {
@@ -59,7 +59,7 @@ func search(ctx context.Context, log event.Log, start, end event.ID, who session
 			}
 			var e event.Event
 			if err := json.Unmarshal(line, &e); err == nil && names(&e, who) {
-				events = append(events[max(len(events)-historyLength+1, 0):], e)
+				events = append(events[max(len(events)-historyLength+1, 0):], PastEvent{e})
 			}
 		}
 	}

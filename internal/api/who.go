@@ -40,9 +40,17 @@ type WhoPath struct {
 // Explanation tells of a subscriber's sessions, present and past.
 type Explanation struct {
 	Sessions []ExplainedSession `json:"sessions"`
-	History  []event.Event      `json:"history" doc:"The latest events that name the subscriber, the oldest first"`
+	History  []PastEvent      `json:"history" doc:"The latest events that name the subscriber, the oldest first"`
 	// HistoryNote is set where the history may be incomplete.
 	HistoryNote string `json:"historyNote,omitempty"`
+}
+
+// PastEvent is an event, as GET /v1/events gives it.
+type PastEvent struct{ event.Event }
+
+// Schema leaves the fields open, since later releases add some.
+func (PastEvent) Schema(huma.Registry) *huma.Schema {
+	return &huma.Schema{Type: huma.TypeObject, AdditionalProperties: true}
 }
 
 // ReleasedSession is a session that an operator has asked to release.
