@@ -87,7 +87,8 @@ func (s *sorter[T]) sorted(values []T) []*T {
 
 func (s *sorter[T]) writeRun(values []T) (err error) {
 	if s.spill == nil {
-		if s.spill, err = os.CreateTemp("", "idlewheel-sort-"); err != nil {
+		s.spill, err = os.CreateTemp("", "idlewheel-sort-")
+		if err != nil {
 			return err
 		}
 		if err := os.Remove(s.spill.Name()); err != nil {
@@ -105,7 +106,8 @@ func (s *sorter[T]) writeRun(values []T) (err error) {
 		return err
 	}
 	start := s.end
-	if s.end, err = s.spill.Seek(0, io.SeekCurrent); err != nil {
+	s.end, err = s.spill.Seek(0, io.SeekCurrent)
+	if err != nil {
 		return err
 	}
 	r := &sortedRun[T]{order: len(s.runs), rest: json.NewDecoder(bufio.NewReader(io.NewSectionReader(s.spill, start, s.end-start)))}

@@ -98,7 +98,8 @@ func noMatchHint(q session.Query) string {
 func addSessionFilters(cmd *cobra.Command, q *session.Query) {
 	addSubscriberFilters(cmd, &q.SUPI, &q.SNSSAI)
 	cmd.Flags().Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
-		if q.UEAddress, err = netip.ParseAddr(value); err != nil {
+		q.UEAddress, err = netip.ParseAddr(value)
+		if err != nil {
 			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
 		}
 		return nil

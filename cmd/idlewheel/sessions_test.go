@@ -16,7 +16,8 @@ type heapWatcher struct {
 }
 
 func (w *heapWatcher) Write(p []byte) (int, error) {
-	if w.lines += bytes.Count(p, []byte("\n")); w.lines >= w.next {
+	w.lines += bytes.Count(p, []byte("\n"))
+	if w.lines >= w.next {
 		w.next += 20_000
 		runtime.GC()
 		var stats runtime.MemStats

@@ -55,7 +55,8 @@ func eventIDs(lines iter.Seq2[[]byte, error], each func(event.ID) bool) (ids []e
 		if err != nil {
 			return ids, err
 		}
-		if ids = append(ids, e.ID); each != nil && !each(e.ID) {
+		ids = append(ids, e.ID)
+		if each != nil && !each(e.ID) {
 			break
 		}
 	}

@@ -118,7 +118,8 @@ func readSecret(secret *string, file, key string) error {
 	if err != nil {
 		return fmt.Errorf("%sFile: %w", key, err)
 	}
-	if *secret = strings.TrimSpace(toUTF8(data)); *secret == "" {
+	*secret = strings.TrimSpace(toUTF8(data))
+	if *secret == "" {
 		return fmt.Errorf("%sFile: %s is empty", key, file)
 	}
 	return nil

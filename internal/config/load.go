@@ -105,7 +105,8 @@ func (c *Config) Set(key string, values ...string) error {
 	target := field{value: reflect.ValueOf(c).Elem()}
 	for name := range strings.SplitSeq(key, ".") {
 		var ok bool
-		if target, ok = findField(fieldsOf(target.value), name); !ok {
+		target, ok = findField(fieldsOf(target.value), name)
+		if !ok {
 			return fmt.Errorf("the configuration has no key %s", key)
 		}
 	}

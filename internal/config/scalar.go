@@ -21,7 +21,8 @@ import (
 func setScalar(v reflect.Value, text string, tag reflect.StructTag) (err error) {
 	switch target := v.Addr().Interface().(type) {
 	case *time.Duration:
-		if *target, err = ParseDuration(text); err == nil {
+		*target, err = ParseDuration(text)
+		if err == nil {
 			err = checkBounds(text, tag, ParseDuration)
 		}
 		return err
@@ -150,7 +151,8 @@ func ParseDuration(text string) (time.Duration, error) {
 			return 0, invalid
 		}
 		d, ok := scale(number, int64(unit))
-		if total += time.Duration(d); !ok || d > int64(maxDuration) || total > maxDuration {
+		total += time.Duration(d)
+		if !ok || d > int64(maxDuration) || total > maxDuration {
 			return 0, fmt.Errorf("%.40q is out of range: a duration is whole nanoseconds, and at most %d seconds", text, uint32(math.MaxUint32))
 		}
 	}

@@ -184,7 +184,8 @@ func TestOutputBehindTheRetentionCountsTheGapAndGoesOn(t *testing.T) {
 	line, err := bufio.NewReader(lines).ReadBytes('\n')
 	must(t, err)
 	var e event.Event
-	if must(t, json.Unmarshal(line, &e)); e.ID != 11 {
+	must(t, json.Unmarshal(line, &e))
+	if e.ID != 11 {
 		t.Errorf("the first line is %s", line)
 	}
 	families, err := registry.Gather()

@@ -32,7 +32,8 @@ func ParseSNSSAI(text string) (SNSSAI, error) {
 	}
 	sd := uint32(NoSD)
 	if hasSD {
-		if sd, err = ParseSD(sdText); err != nil {
+		sd, err = ParseSD(sdText)
+		if err != nil {
 			return SNSSAI{}, err
 		}
 	}
@@ -101,7 +102,8 @@ func (s *SNSSAI) UnmarshalJSON(data []byte) error {
 	sd := uint32(NoSD)
 	if v.SD != nil {
 		var err error
-		if sd, err = ParseSD(*v.SD); err != nil {
+		sd, err = ParseSD(*v.SD)
+		if err != nil {
 			return err
 		}
 	}

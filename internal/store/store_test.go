@@ -136,7 +136,8 @@ func TestReaderFollowsAWriterWithNoGap(t *testing.T) {
 		entries, err := s.Read(t.Context(), at)
 		must(t, err)
 		for _, e := range entries {
-			if at++; e.ID != at {
+			at++
+			if e.ID != at {
 				t.Fatalf("got event %d in place of %d", e.ID, at)
 			}
 		}

@@ -30,7 +30,8 @@ func NewTable(w io.Writer, headings ...string) *Table {
 func (t *Table) Row(cells ...string) {
 	row := make([]string, len(cells))
 	for i, cell := range cells {
-		if row[i] = Safe(cell); cell == "" {
+		row[i] = Safe(cell)
+		if cell == "" {
 			row[i] = "-"
 		}
 		if i == len(t.widths) {
@@ -38,7 +39,8 @@ func (t *Table) Row(cells ...string) {
 		}
 		t.widths[i] = max(t.widths[i], utf8.RuneCountInString(row[i]))
 	}
-	if t.held = append(t.held, row); len(t.held) == lookahead {
+	t.held = append(t.held, row)
+	if len(t.held) == lookahead {
 		t.release()
 	}
 }
