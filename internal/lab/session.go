@@ -69,6 +69,9 @@ type Spec struct {
 	// Expect, unless zero, is the timer that the daemon's own policy should
 	// give. It stands in for Config.Timeout when reports are judged.
 	Expect time.Duration
+
+	// toSMF adds a FAR towards the SMF, whose TEID is the session's ID.
+	toSMF bool
 }
 
 // session is the truth about one session. Times are on the Lab's clock.

@@ -25,6 +25,7 @@ const model ID = 0xabcdef
 const (
 	uplinkRule   = 1 // as PDR ID and FAR ID
 	downlinkRule = 2
+	toSMFRule    = 3
 
 	actionForward        = 0x02
 	actionBufferAndPage  = 0x0c
@@ -42,8 +43,8 @@ var be = binary.BigEndian
 // template is an encoded message about the session model, and where in it that
 // session's identifiers are. An offset of -1 means that it has none.
 type template struct {
-	bytes                                            []byte
-	cpSEID, upSEID, teid, imsi, uplinkUE, downlinkUE int
+	bytes                                                   []byte
+	cpSEID, upSEID, teid, imsi, uplinkUE, downlinkUE, toSMF int
 }
 
 func newTemplate(m message.Message) template {
@@ -58,6 +59,7 @@ func newTemplate(m message.Message) template {
 		imsi:       bytes.Index(b, imsi[:]),
 		uplinkUE:   bytes.Index(b, model.UEAddress().AsSlice()),
 		downlinkUE: bytes.LastIndex(b, model.UEAddress().AsSlice()),
+		toSMF:      bytes.Index(b, be.AppendUint32([]byte{0x01, 0x00}, uint32(model))), // with its header's description
 	}
 }
 
@@ -74,6 +76,9 @@ func (t *template) add(out *batch, to *net.UDPAddr, seq pfcp.Seq, id ID, teid ui
 	}
 	if t.teid >= 0 {
 		be.PutUint32(b[t.teid:], teid)
+	}
+	if t.toSMF >= 0 {
+		be.PutUint32(b[t.toSMF+2:], uint32(id))
 	}
 	if t.imsi >= 0 {
 		putIMSI(b[t.imsi:], id)
@@ -240,6 +245,11 @@ func establishment(a Addresses, spec Spec) template {
 	}
 	if !spec.SNSSAI.IsZero() {
 		ies = append(ies, ie.NewSNSSAI(spec.SNSSAI.SST(), spec.SNSSAI.SD()))
+	}
+	if spec.toSMF {
+		ies = append(ies, ie.NewCreateFAR(ie.NewFARID(toSMFRule), ie.NewApplyAction(actionForward), ie.NewForwardingParameters(
+			ie.NewDestinationInterface(ie.DstInterfaceCPFunction), ie.NewOuterHeaderCreation(0x0100, uint32(model), "127.0.0.4", "", 0, 0, 0),
+		)))
 	}
 	if spec.Timer != 0 {
 		ies = append(ies, ie.NewUserPlaneInactivityTimer(spec.Timer))
