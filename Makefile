@@ -5,7 +5,7 @@ GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v
 MODULE        := github.com/idlewheel/idlewheel
 NATS_SERVER   := github.com/nats-io/nats-server/v2
 
-.PHONY: build demo demo-fleet test lint generate bench soak test-kernel package clean help
+.PHONY: build demo demo-fleet test lint generate bench soak interop test-kernel package clean help
 
 build: ## Build bin/idlewheel
 	CGO_ENABLED=0 go build -ldflags "-X $(MODULE)/internal/version.commit=$$(git describe --always --dirty --abbrev=12 2>/dev/null)" -o bin/idlewheel ./cmd/idlewheel
@@ -35,6 +35,9 @@ bench: ## Compare each benchmark with its baseline; BENCH=regexp chooses some
 
 soak: ## Run the long simulation, and the live test with kills
 	scripts/soak
+
+interop: ## Release sessions on installed cores; docs/contributing.md names the variables
+	go test -tags interop -count 1 -p 1 -timeout 60m -v ./interop/...
 
 test-kernel: ## Run the BPF tests on an older kernel under QEMU
 	scripts/test-kernel

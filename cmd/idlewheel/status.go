@@ -83,6 +83,7 @@ func (p *statusPage) print(s *api.Status) {
 	if s.Host != nil {
 		p.sessions(s.Host)
 		p.reports(s)
+		p.releases(s.Releases)
 		p.tables(s.Host)
 	}
 	if s.Slices != nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
+	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
@@ -28,6 +29,8 @@ type Status struct {
 	Host *HostStatus `json:"host,omitempty"`
 	// Slices is absent on a host of a fleet.
 	Slices *engine.SliceStats `json:"slices,omitempty"`
+	// Releases is absent unless a core is configured.
+	Releases *release.Stats `json:"releases,omitempty"`
 	// Fleet is absent without NATS.
 	Fleet *FleetStatus `json:"fleet,omitempty"`
 	// Notices are what any part of the instance wants its operator to know.

@@ -36,6 +36,7 @@ func (c *Config) Warnings() []Warning {
 	w.policy(c)
 	w.slices(c)
 	w.host(c)
+	w.release(c)
 
 	w.needs(c.PFCP.EnterpriseID != 0, "pfcp.enterpriseId", c.PFCP.NodeReports, "pfcp.nodeReports")
 	w.needs(c.Nsmf.ReleaseConnected, "nsmf.releaseConnected", len(c.Nsmf.Hosts) > 0, "nsmf.hosts")

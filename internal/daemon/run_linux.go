@@ -63,7 +63,7 @@ func Run(ctx context.Context, opts Options) (err error) {
 
 	view, _ := w.View()
 	core, err := session.New(session.Config{
-		MaxSessions: conf.MaxSessions, Policy: conf.Policy, Tunnels: s.probe.Tunnels(),
+		MaxSessions: conf.MaxSessions, Policy: policyOf(conf), Tunnels: s.probe.Tunnels(),
 		Host: view, Losses: s.probe.Tap(), TappedSince: s.probe.Created(),
 		Transport: w.carrier, Pace: pfcp.Pace(conf.Reports), Memory: s.file, Log: opts.Log,
 	})
@@ -89,7 +89,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 
 	registry, packets := api.NewRegistry(), api.Packets(s.probe)
 	api.RegisterHostMetrics(registry, l, packets)
-	svc, err := openConsumer(ctx, fleet.HostOptions{Dir: s.dir, Config: opts.Config, Service: l, Events: opts.Events, Log: opts.Log, Registry: registry})
+	svc, err := openReleasing(ctx, l, fleet.HostOptions{Dir: s.dir, Config: opts.Config, Service: l, Events: opts.Events, Log: opts.Log, Registry: registry})
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil // asked to stop while starting

@@ -23,7 +23,7 @@ func supervise(ctx context.Context, opts Options, l *loop, svc consumer, failed 
 		case conf := <-opts.Reloads.Next():
 			err := svc.Reload(conf)
 			if err == nil {
-				err = l.tell(ctx, func(time.Duration) { l.core.SetPolicy(conf.Policy) })
+				err = l.tell(ctx, func(time.Duration) { l.core.SetPolicy(policyOf(conf)) })
 			}
 			opts.Reloads.Done(conf, err)
 		}

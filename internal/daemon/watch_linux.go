@@ -21,7 +21,7 @@ type watching struct {
 
 func watch(conf *config.Config, s *state, log *slog.Logger) (_ *watching, err error) {
 	w := new(watching)
-	if !conf.DryRun {
+	if !conf.DryRun && conf.Release.Report {
 		w.sender, err = host.NewSender()
 		if err != nil {
 			return nil, err

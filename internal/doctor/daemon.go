@@ -33,6 +33,7 @@ func (d *diagnosis) daemon() {
 		d.traffic(d.Daemon.Host)
 		d.sessions(d.Daemon.Host)
 		d.reports()
+		d.releases()
 		return
 	}
 	d.sockets()

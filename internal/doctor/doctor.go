@@ -10,6 +10,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/host"
+	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
@@ -56,6 +57,8 @@ type Facts struct {
 	// Daemon is the running instance's status, or nil with the reason in DaemonErr.
 	Daemon    *api.Status
 	DaemonErr error
+	// Core is what the instance found when it asked its core whether releases can work.
+	Core []release.Finding
 }
 
 type diagnosis struct {

@@ -49,6 +49,7 @@ func Examine(ctx context.Context, conf *config.Config) *Facts {
 	defer cancel()
 	client := api.NewClient(conf.StateDir)
 	defer client.Close()
+	f.Core, _ = client.CheckReleases(ctx) // first, since its faults then come as notices
 	status, err := client.Status(ctx)
 	if f.DaemonErr = err; err == nil {
 		f.Daemon = &status

@@ -21,6 +21,8 @@ type Core struct {
 	First Step
 	// ReversesSD says that its SMF writes a slice's SD backwards on N4.
 	ReversesSD bool
+	// NamesLater says that its N4 lacks the SUPI and the slice, which the Adapter gives to Keeper.Name.
+	NamesLater bool
 	// Open checks the settings and returns an Adapter. It calls no peer and
 	// uses nothing of env but Config and Log, since `check` calls it too.
 	Open func(env Env) (Adapter, error)

@@ -53,7 +53,7 @@ func TestTheBreakerHoldsOnlyReleasesForInactivityAndYieldsToTheOperator(t *testi
 		r.trip()
 		r.due[1] = sbi.CauseSliceNotAuthorized
 		r.Order([]slice.Order{{Ref: 1, Cause: r.due[1]}})
-		if story, _ := r.ReleaseNow(t.Context(), 2); story.Outcome != Completed {
+		if story, _ := r.ReleaseNow(r.t.Context(), 2); story.Outcome != Completed {
 			t.Errorf("got %+v", story)
 		}
 		r.wantReleased(2, time.Minute)
@@ -104,7 +104,7 @@ func TestAnAlarmHoldsAllUntilTheOperatorEndsIt(t *testing.T) {
 		r.start()
 		r.due[3] = sbi.CauseSliceNotAvailable
 		r.Order([]slice.Order{{Ref: 3, Cause: r.due[3]}})
-		if story, _ := r.ReleaseNow(t.Context(), 3); story.Outcome != Refused {
+		if story, _ := r.ReleaseNow(r.t.Context(), 3); story.Outcome != Refused {
 			t.Errorf("got %+v", story)
 		}
 		r.wantReleased(0, 5*time.Minute)

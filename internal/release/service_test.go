@@ -192,7 +192,7 @@ func TestTheStoredFormsStayAsTheyAre(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		r.stuckAtTell()
 		r.env.Alarm("why")
-		if err := r.env.Values.Put(t.Context(), "id", []byte("7")); err != nil {
+		if err := r.env.Values.Put(r.t.Context(), "id", []byte("7")); err != nil {
 			t.Fatal(err)
 		}
 		for key, want := range map[string]string{
@@ -208,7 +208,7 @@ func TestTheStoredFormsStayAsTheyAre(t *testing.T) {
 		}
 		var newer store.Batch
 		newer.Put([]byte("j/2"), []byte(`{"version":2}`))
-		_ = r.journal.Commit(t.Context(), &newer)
+		_ = r.journal.Commit(r.t.Context(), &newer)
 		if _, err := Open(r.options); err == nil || !strings.Contains(err.Error(), "version 2") {
 			t.Errorf("a newer job gives %v", err)
 		}
@@ -346,7 +346,7 @@ func TestAnOperatorGetsAnAnswer(t *testing.T) {
 			return Retry(io.EOF), job.Session.Ref == 3
 		})
 		for ref, want := range map[session.Ref]Outcome{1: Completed, 2: Refused, 3: Refused, 4: "", 5: Cancelled} {
-			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+			ctx, cancel := context.WithTimeout(r.t.Context(), 20*time.Second)
 			story, err := r.ReleaseNow(ctx, ref)
 			cancel()
 			if story.Outcome != want || (err != nil) != (want == "") {
@@ -359,7 +359,7 @@ func TestAnOperatorGetsAnAnswer(t *testing.T) {
 		r.crash()
 		r.options.Config.Core = ""
 		r.start()
-		if _, err := r.ReleaseNow(t.Context(), 3); !errors.Is(err, ErrOff) {
+		if _, err := r.ReleaseNow(r.t.Context(), 3); !errors.Is(err, ErrOff) {
 			t.Errorf("with no core: %v", err)
 		}
 	})

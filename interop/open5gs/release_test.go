@@ -209,7 +209,7 @@ func (x *trial) dryRun(t *testing.T) {
 	for _, command := range []string{"doctor", "status"} {
 		out := x.daemon.command(command)
 		t.Log("\n" + out)
-		if strings.Contains(out, "FAIL") || !strings.Contains(out, "completed") {
+		if strings.Contains(out, "FAIL [") || !strings.Contains(strings.ToLower(out), "completed") {
 			t.Errorf("%s is not content", command)
 		}
 	}

@@ -97,7 +97,7 @@ func (r *rig) open() release.Adapter {
 
 // run returns the job's last result, or its fourth failure in a row.
 func (r *rig) run() (result release.Result) {
-	for a, job := r.open(), r.job; result.Outcome == "" && job.Failures < 4; {
+	for a, job, restarts := r.open(), r.job, 0; result.Outcome == "" && job.Failures < 4; {
 		result = a.Step(r.t.Context(), job)
 		switch {
 		case r.crashed.Swap(false) && !job.Begun.IsZero():
@@ -110,7 +110,8 @@ func (r *rig) run() (result release.Result) {
 		case result.Err != nil && !job.Begun.IsZero():
 			job.Failures++
 		default:
-			*job = release.Job{Session: job.Session, Step: identify, Failures: job.Failures + 1, HeldBy: event.Everyone(), Owner: r}
+			restarts++
+			*job = release.Job{Session: job.Session, Step: identify, Failures: restarts, HeldBy: event.Everyone(), Owner: r}
 		}
 	}
 	return result
