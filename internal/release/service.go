@@ -271,7 +271,8 @@ func (s *Service) findIdle(ctx context.Context) {
 			s.mu.Lock()
 			var due []*task
 			for i := range page.Sessions {
-				if info := &page.Sessions[i]; !info.Branch && info.TimerSource != session.TimerFromSMF {
+				info, known := &page.Sessions[i], s.tasks[page.Sessions[i].Ref]
+				if (known == nil || !known.idle) && !info.Branch && info.TimerSource != session.TimerFromSMF {
 					due = s.fellIdle(due, &info.Identity, info.Timer)
 				}
 			}
