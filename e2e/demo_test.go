@@ -36,7 +36,7 @@ func TestTheDemoTellsItsStoryAndLeavesNothingBehind(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v:\n%s", err, out)
 	}
-	wantInOrder(t, out, "PFCP report on meter", "PFCP report on phone", "slice.deregistered +sensor",
+	wantInOrder(t, out, "PFCP report on meter", "pages meter", "release-completed +meter", "release-completed +phone", "slice.deregistered +sensor",
 		"slice.unavailable", "Nsmf release for stadium", "slice.revoked +drone", "Nsmf release for drone",
 		"camera +█+ uplink only", "tv +█+ downlink only", "PFCP reports: 3. Sent early: 0")
 

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/lab/open5gs"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
 
@@ -16,7 +16,7 @@ var acts = []struct {
 	title string
 	play  func(*stage) error
 }{
-	{"Idle sessions are reported and released. Busy ones stay.", idleAndBusy},
+	{"Idle sessions are released, all the way to the UE. Busy ones stay.", idleAndBusy},
 	{"A slice that a UE no longer uses is deregistered.", deregistration},
 	{"A slice's validity window closes.", closing},
 	{"One UE's right to a slice is revoked.", revocation},
@@ -24,10 +24,10 @@ var acts = []struct {
 
 func idleAndBusy(s *stage) error {
 	s.say("SMF", "sets up four sessions: camera uploads, tv downloads, phone browses, meter is silent")
-	camera, err1 := s.connect("camera", lab.Spec{}, s.core.Uplink)
-	tv, err2 := s.connect("tv", lab.Spec{}, s.core.Downlink)
-	phone, err3 := s.connect("phone", lab.Spec{}, s.core.Ping)
-	meter, err4 := s.connect("meter", lab.Spec{}, nil)
+	camera, err1 := s.connect("camera", lab.Spec{}, open5gs.Connected, s.core.Uplink)
+	tv, err2 := s.connect("tv", lab.Spec{}, open5gs.Connected, s.core.Downlink)
+	phone, err3 := s.connect("phone", lab.Spec{}, open5gs.Connected, s.core.Ping)
+	meter, err4 := s.connect("meter", lab.Spec{}, open5gs.Idle, nil)
 	if err := errors.Join(err1, err2, err3, err4); err != nil {
 		return err
 	}
@@ -38,7 +38,7 @@ func idleAndBusy(s *stage) error {
 	}
 	phone.send = nil
 	s.say("phone", "falls silent")
-	return s.until("the release of the idle sessions", meter.saw(event.SessionReleased), phone.saw(event.SessionReleased))
+	return s.until("the release of the idle sessions", meter.saw(event.SessionReleaseCompleted), phone.saw(event.SessionReleaseCompleted))
 }
 
 func deregistration(s *stage) error {
@@ -49,26 +49,26 @@ func deregistration(s *stage) error {
 		return err
 	}
 	s.say("SMF", "sets up a session on it for sensor, which is silent")
-	sensor, err := s.connect("sensor", lab.Spec{SNSSAI: slice, Expect: time.Second}, nil)
+	sensor, err := s.connect("sensor", lab.Spec{SNSSAI: slice, Expect: time.Second}, open5gs.Connected, nil)
 	if err != nil {
 		return err
 	}
 	sensor.fate = "idle, then deregistered"
-	return s.until("the deregistration", sensor.saw(event.SliceDeregistered))
+	return s.until("the deregistration", sensor.saw(event.SliceDeregistered), sensor.saw(event.SessionReleaseCompleted))
 }
 
 func closing(s *stage) error {
 	slice := sbi.NewSNSSAI(1, 0x0b)
-	s.say("AMF", "registers stadium, which is busy on slice %s; that slice closes in 1.5s", slice)
-	stadium, err := s.register("stadium", slice)
+	s.say("SMF", "sets up stadium, which is busy on slice %s; that slice closes in 1s", slice)
+	stadium, err := s.connect("stadium", lab.Spec{SNSSAI: slice}, open5gs.Connected, s.core.Ping)
 	if err != nil {
 		return err
 	}
 	stadium.fate = "closed"
-	if err := lab.CloseSlice(s.daemon, slice, time.Now().Add(1500*time.Millisecond)); err != nil {
+	if err := lab.CloseSlice(s.daemon, slice, time.Now().Add(time.Second)); err != nil {
 		return err
 	}
-	return s.untilReleased(stadium)
+	return s.until("the release of stadium", stadium.saw(event.SessionReleaseCompleted))
 }
 
 func revocation(s *stage) error {
@@ -76,32 +76,18 @@ func revocation(s *stage) error {
 	if err := s.daemon.Call(http.MethodPut, "/v1/slices/"+slice.String(), `{"revocationGrace": 1}`); err != nil {
 		return err
 	}
-	s.say("AMF", "registers drone, which is busy on slice %s", slice)
-	drone, err := s.register("drone", slice)
+	s.say("SMF", "sets up drone, which is busy on slice %s", slice)
+	drone, err := s.connect("drone", lab.Spec{SNSSAI: slice}, open5gs.Connected, s.core.Ping)
 	if err != nil {
 		return err
 	}
 	drone.fate = "revoked"
 	s.say("NSSAAF", "revokes that slice for drone, with 1s of grace")
-	if err := lab.Revoke(s.daemon, drone.id, slice); err != nil {
+	revocation := fmt.Sprintf(`{"supi": %q, "snssai": {"sst": 2, "sd": "00000c"}}`, drone.id.SUPI())
+	if err := s.daemon.Call(http.MethodPost, "/v1/revocations", revocation); err != nil {
 		return err
 	}
-	return s.untilReleased(drone)
-}
-
-// register connects a busy device, and tells the daemon what an AMF knows of it.
-func (s *stage) register(name string, slice sbi.SNSSAI) (*device, error) {
-	d, err := s.connect(name, lab.Spec{SNSSAI: slice}, s.core.Ping)
-	if err != nil {
-		return nil, err
-	}
-	return d, s.services.Register(s.daemon, d.id, slice)
-}
-
-func (s *stage) untilReleased(d *device) error {
-	return s.until("the release of "+d.name, d.saw(event.SessionReleased), func() bool {
-		return slices.ContainsFunc(s.services.Calls()[:s.calls], func(c lab.SBICall) bool { return c.Session == d.id && c.Operation == "status" })
-	})
+	return s.until("the release of drone", drone.saw(event.SessionReleaseCompleted))
 }
 
 // describe puts an event about the named device into words. It returns "" for
@@ -110,7 +96,7 @@ func describe(e event.Event, name string) string {
 	switch e.Type {
 	case event.SessionIdle:
 		return fmt.Sprintf("%s has been silent for %gs", name, e.Timer)
-	case event.SessionReleased:
+	case event.SessionReleaseCompleted:
 		return name
 	case event.SessionReleaseRequested:
 		return fmt.Sprintf("%s, %s", name, e.Cause)

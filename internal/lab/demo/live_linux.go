@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/lab/open5gs"
 )
 
 const (
@@ -44,17 +45,17 @@ func Live(ctx context.Context, out io.Writer) (err error) {
 		return fmt.Errorf("start the lab: %w", err)
 	}
 	defer func() { err = errors.Join(err, core.Close()) }()
-	core.OnReport(func(lab.Report) lab.Answer { return lab.Answer{Release: true} })
-	services, err := core.ServeSBI()
+	services, err := core.ServeOpen5GS(open5gs.Config{})
 	if err != nil {
 		return fmt.Errorf("start the lab: %w", err)
 	}
 
 	config := filepath.Join(scratch, "idlewheel.yaml")
-	if err := os.WriteFile(config, fmt.Appendf(nil, "maxSessions: 1000\nnsmf: {hosts: [%q], releaseConnected: true}\n", services.Host()), 0o600); err != nil {
+	if err := os.WriteFile(config, []byte("maxSessions: 1000\nrelease: {delay: 200ms}\n"), 0o600); err != nil {
 		return err
 	}
-	daemon, err := lab.StartDaemon(exec.Command(self, "run", "--json", "--config", config, "--timeout", timeout.String()), filepath.Join(scratch, "state"))
+	run := exec.Command(self, "run", "--json", "--config", config, "--timeout", timeout.String(), "--release", "open5gs", "--nrf", services.NRF)
+	daemon, err := lab.StartDaemon(run, filepath.Join(scratch, "state"))
 	if err != nil {
 		return err
 	}
@@ -74,9 +75,10 @@ func Live(ctx context.Context, out io.Writer) (err error) {
 	return s.curtain()
 }
 
-const introduction = `A small 5G core is running in a network namespace of its own. Its UPF has no
-timers. The real daemon and its eBPF programs watch it from outside.
+const introduction = `A small 5G core is running in a network namespace of its own. It answers as
+Open5GS does: its UPF has no timers, and its SMF refuses inactivity reports.
+The real daemon and its eBPF programs watch it from outside.
 
     SMF %s ──── N4 ────▶ UPF %s ◀──── N3 ──── gNB %s
-                        ╰─ idlewheel run --timeout %v ─╯
+              ╰─ idlewheel run --timeout %v --release open5gs --nrf … ─╯
 `

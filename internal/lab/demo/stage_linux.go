@@ -2,14 +2,17 @@ package demo
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/lab"
+	"github.com/idlewheel/idlewheel/internal/lab/open5gs"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
@@ -29,7 +32,7 @@ type stage struct {
 	ctx      context.Context
 	out      io.Writer
 	core     *lab.Lab
-	services *lab.SBI
+	services *lab.Open5GS
 	daemon   *lab.Daemon
 	began    time.Time
 
@@ -46,6 +49,8 @@ type device struct {
 	id   lab.ID
 	send func(...lab.ID) error // nil while it is silent
 	fate string
+	// released is set once the SMF has been asked to release it.
+	released bool
 	// strip has a mark for each beat since the start, until the release.
 	strip []rune
 	seen  []event.Type
@@ -76,8 +81,8 @@ func (s *stage) flush(until time.Time) {
 }
 
 // connect establishes a device's session.
-func (s *stage) connect(name string, spec lab.Spec, send func(...lab.ID) error) (*device, error) {
-	ids, err := s.core.Establish(1, spec)
+func (s *stage) connect(name string, spec lab.Spec, ue open5gs.Reach, send func(...lab.ID) error) (*device, error) {
+	ids, err := s.services.Establish(1, spec, ue)
 	if err != nil {
 		return nil, err
 	}
@@ -149,17 +154,36 @@ func (s *stage) witness() {
 	}
 	for _, r := range s.core.Reports()[s.reports:] {
 		s.reports++
-		s.sayAt(time.Now().Add(r.At-s.core.Now()), "SMF", "gets a PFCP report on %s, %s after the deadline, and deletes it",
+		s.sayAt(time.Now().Add(r.At-s.core.Now()), "SMF", "gets a PFCP report on %s, %s after the deadline, and refuses it",
 			s.device(r.Session.SUPI()).name, text.Duration(r.Late))
 	}
 	for _, c := range s.services.Calls()[s.calls:] {
 		s.calls++
-		if name := s.device(c.Session.SUPI()).name; c.Operation == "status" {
-			s.sayAt(c.At, "AMF", "is told that the session of %s is gone", name)
-		} else {
-			s.sayAt(c.At, "SMF", "gets an Nsmf release for %s, and deletes it", name)
+		d := s.device(c.SUPI)
+		if who, what := narrate(c, d.released); who != "" {
+			s.sayAt(c.At, who, what, d.name)
 		}
+		d.released = d.released || c.Kind == open5gs.Request
 	}
+}
+
+// narrate puts a call into words that take the device's name. It leaves out those that do no more than ask.
+func narrate(c open5gs.Call, released bool) (who, what string) {
+	switch {
+	case c.Kind == open5gs.Identify && !released && c.SUPI != "":
+		return "SMF", "confirms that the context which N4 named belongs to %s"
+	case c.Kind == open5gs.Request:
+		return "SMF", "gets an Nsmf release for %s, and deletes the session on the UPF"
+	case c.Kind == open5gs.TellUE && c.Status == http.StatusAccepted:
+		return "AMF", "pages %s, and gives it the release command"
+	case c.Kind == open5gs.TellUE:
+		return "AMF", "gives %s and its gNB the release command; both confirm"
+	case c.Kind == open5gs.ClearAMF:
+		return "AMF", "drops what it kept of the session of %s"
+	case c.Kind == open5gs.DropContext:
+		return "SMF", "drops what it kept of the session of %s"
+	}
+	return "", ""
 }
 
 // curtain draws each session's life, and checks the promises.
@@ -168,15 +192,19 @@ func (s *stage) curtain() error {
 	for _, d := range s.devices {
 		strip := string(d.strip)
 		if !s.core.Live(d.id) {
+			if holders := s.services.Holders(d.id.SUPI()); len(holders) > 0 {
+				return fmt.Errorf("%v still hold the session of %s; the daemon's log:\n%s", holders, d.name, s.daemon.Log())
+			}
 			strip += "✕"
 		}
 		fmt.Fprintf(s.out, "  %-8s %s\n", d.name, strings.TrimRight(strip+" "+d.fate, " "))
 	}
 	counts := s.core.Counts()
 	fmt.Fprintf(s.out, "\nPFCP reports: %d. Sent early: %d. Responses that strayed to the UPF: %d.\n", counts.Reports, counts.Early, counts.Strays)
-	if counts.Early+counts.Strays > 0 {
-		return fmt.Errorf("idlewheel broke a promise; its log:\n%s", s.daemon.Log())
+	if err := errors.Join(s.core.Faults(), s.services.Harm()); err != nil {
+		return fmt.Errorf("idlewheel broke a promise: %w; its log:\n%s", err, s.daemon.Log())
 	}
+	fmt.Fprintln(s.out, "No UE, gNB, AMF, SMF or UPF holds anything of a released session.")
 	fmt.Fprintln(s.out, "The lab is gone now. On a real UPF's host, begin with: idlewheel run --timeout 10m --dry-run")
 	return nil
 }
