@@ -280,10 +280,7 @@ func onlyAUDPSocketOfThisHostSends(t *testing.T, b *testbed, f family) {
 	await(t, b.core, []byte("relayed"))
 	await(t, b.core, []byte("our own"))
 
-	sent := func(payload []byte) pfcp.Datagram {
-		return pfcp.Datagram{Src: n4(f.upf), Dst: n4(f.smf), Origin: pfcp.Sent, Payload: payload}
-	}
-	wantDatagrams(t, drain(b.Probe), sent(short), sent(long), sent(short), sent(short))
+	wantDatagrams(t, drain(b.Probe), f.sent(short), f.sent(long), f.sent(short), f.sent(short))
 }
 
 func sendingMakesAPeer(t *testing.T, b *testbed, f family) {
@@ -348,6 +345,10 @@ func loopbackGivesEachDatagramOnce(t *testing.T, b *testbed, f family) {
 	setOption(t, upf, unix.SOL_SOCKET, unix.SO_MARK, Mark)
 	send(t, upf, from, []byte("our own"))
 	await(t, smf, []byte("our own"))
+	unmarked := sessionMessage(reportRequest, 1, 0x800000, 5)
+	b.Expect(f.upf, from.Addr(), 0x800000, Now()+time.Hour)
+	sendRaw(t, from.Addr(), udpPacket(n4(f.upf), from, unmarked))
+	await(t, smf, unmarked)
 
 	wantDatagrams(t, drain(b.Probe),
 		pfcp.Datagram{Src: from, Dst: n4(f.upf), Origin: pfcp.Taken, Payload: ours},

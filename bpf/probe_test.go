@@ -43,19 +43,19 @@ func openProbeWith(tb testing.TB, c Config, o Options) *Probe {
 		netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128"),
 	}))
 	for _, f := range families {
-		must(tb, p.collection.Maps[probeMapPeers].Put(f.toSMF(), true))
+		must(tb, p.collection.Maps[probeMapPeers].Put(f.pathToSMF(), true))
 	}
 	return p
 }
 
-func (f family) toSMF() probePath {
+func (f family) pathToSMF() probePath {
 	return probePath{Src: probeAddress{Half: halves(f.upf)}, Dst: probeAddress{Half: halves(f.smf)}}
 }
 
 func forgetPeers(tb testing.TB, p *Probe) {
 	tb.Helper()
 	for _, f := range families {
-		must(tb, p.collection.Maps[probeMapPeers].Delete(f.toSMF()))
+		must(tb, p.collection.Maps[probeMapPeers].Delete(f.pathToSMF()))
 	}
 }
 
@@ -70,13 +70,21 @@ func must(tb testing.TB, err error) {
 // other than zero makes it a GSO packet.
 func run(tb testing.TB, program *ebpf.Program, frame []byte, segment int) (verdict uint32) {
 	tb.Helper()
-	var skb struct { // struct __sk_buff
-		_       [176]byte
-		GSOSize uint32
-		_       uint32
-	}
-	skb.GSOSize = uint32(segment)
-	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: skb}
+	return runWith(tb, program, frame, skb{GSOSize: uint32(segment)})
+}
+
+// skb is struct __sk_buff.
+type skb struct {
+	_                       [36]byte
+	IngressIfindex, Ifindex uint32
+	_                       [132]byte
+	GSOSize                 uint32
+	_                       uint32
+}
+
+func runWith(tb testing.TB, program *ebpf.Program, frame []byte, context skb) (verdict uint32) {
+	tb.Helper()
+	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: context}
 	verdict, err := program.Run(&options)
 	must(tb, err)
 	if !bytes.Equal(options.DataOut, frame) {
