@@ -142,11 +142,11 @@ func TestEachFieldOfAHostsMessageKeepsItsPlace(t *testing.T) {
 	}
 	head, want := header{kind: changesMessage, host: 0x1122, life: 3, boot: 4, epoch: 5}, sampleChange()
 	want.SUPI, want.UPSEID, want.CPSEID = "nai-x@example.net", 0x4455, 0x2233
-	if got := (&modelHost{head: head}).message(changesMessage, want); string(got) != message("\xc7\x01", "\x0f") {
+	if got := (&modelHost{head: head}).message(changesMessage, want); string(got) != message("\xc7\x01", "\x1f") {
 		t.Errorf("version 2 is written as %q", got)
 	}
 
-	want.Ending = 0
+	want.Intermediate, want.Ending = false, 0
 	d := decoder{rest: []byte(message("\x03", "\x0f"))}
 	gotHead, r := d.header(), d.record()
 	id, err := parseIdentity(r.identity, r.ref)

@@ -185,7 +185,7 @@ func (c *instructionCopy) install(ctx context.Context, news []instruction) error
 			case in.Release:
 				orders = append(orders, slice.Order{Ref: in.Ref, SUPI: in.Of, Cause: in.Cause})
 			default:
-				values = append(values, session.TimerValue{Ref: in.Ref, SUPI: in.SUPI, SNSSAI: in.SNSSAI, Timer: in.Timer, Remove: in.Remove})
+				values = append(values, session.TimerValue{Ref: in.Ref, SUPI: in.SUPI, SNSSAI: in.SNSSAI, Timer: in.Timer, Skip: in.Skip, Remove: in.Remove})
 			}
 		}
 		if len(orders) > 0 && c.onOrders != nil {

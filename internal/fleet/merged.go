@@ -89,7 +89,7 @@ func (p *partition) instruct(ref session.Ref, in instruction) {
 
 func (p mergedHosts) SetTimers(_ context.Context, values ...session.TimerValue) error {
 	for _, v := range values {
-		in := instruction{target{SUPI: v.SUPI, SNSSAI: v.SNSSAI}, content{Timer: v.Timer}, v.Remove}
+		in := instruction{target{SUPI: v.SUPI, SNSSAI: v.SNSSAI}, content{Timer: v.Timer, Skip: v.Skip}, v.Remove}
 		switch {
 		case v.Ref != 0:
 			p.instruct(v.Ref, in)

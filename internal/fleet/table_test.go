@@ -252,7 +252,7 @@ func TestPartitionsAreSharedEvenly(t *testing.T) {
 func sampleChange() session.Change {
 	id := fleettest.Identity(1<<40|7, "nai-"+sbi.SUPI(strings.Repeat("x", 200)), sbi.NewSNSSAI(0, 0))
 	id.UPF, id.UEPrefix, id.NetworkInstance = netip.MustParseAddr("2001:db8::7"), netip.MustParsePrefix("2001:db8:1::/128"), "n6"
-	id.Accesses, id.Emergency, id.Branch = []sbi.AccessType{sbi.Access3GPP, sbi.AccessNon3GPP}, true, true
+	id.Accesses, id.Emergency, id.Branch, id.Intermediate = []sbi.AccessType{sbi.Access3GPP, sbi.AccessNon3GPP}, true, true, true
 	return session.Change{
 		Seq: 9, Kind: session.Idle, Time: time.UnixMicro(1797825562286321), Identity: id,
 		Timer: time.Minute, TimerSource: session.TimerFromSlice, Releasable: true, WasIdle: true, Ending: pfcp.UPFRestarted,

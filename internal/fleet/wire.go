@@ -101,7 +101,7 @@ func appendIdentity(b []byte, id *session.Identity) []byte {
 		on3GPP, onOther = on3GPP || access == sbi.Access3GPP, onOther || access == sbi.AccessNon3GPP
 	}
 	b = appendBytes(b, string(id.SUPI))
-	b = appendUints(b, snssaiBits(id.SNSSAI), uint64(id.UPSEID), uint64(id.CPSEID), flags(on3GPP, onOther, id.Emergency, id.Branch))
+	b = appendUints(b, snssaiBits(id.SNSSAI), uint64(id.UPSEID), uint64(id.CPSEID), flags(on3GPP, onOther, id.Emergency, id.Branch, id.Intermediate))
 	b = appendBytes(appendBytes(b, id.DNN), id.NetworkInstance)
 	for _, a := range [...]netip.Addr{id.UPF, id.SMF, id.UEAddress, id.UEPrefix.Addr()} {
 		b = appendAddr(b, a)
@@ -118,7 +118,7 @@ func parseIdentity(identity []byte, ref session.Ref) (session.Identity, error) {
 	d := decoder{rest: identity}
 	id := session.Identity{Ref: ref, SUPI: sbi.SUPI(d.bytes()), SNSSAI: d.snssai(), UPSEID: pfcp.SEID(d.uint()), CPSEID: pfcp.SEID(d.uint())}
 	bits := d.uint()
-	id.Accesses, id.Emergency, id.Branch = accessSets[bits&3], bits&4 != 0, bits&8 != 0
+	id.Accesses, id.Emergency, id.Branch, id.Intermediate = accessSets[bits&3], bits&4 != 0, bits&8 != 0, bits&16 != 0
 	id.DNN, id.NetworkInstance = string(d.bytes()), string(d.bytes())
 	id.UPF, id.SMF, id.UEAddress = d.addr(), d.addr(), d.addr()
 	prefix := d.addr()

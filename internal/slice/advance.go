@@ -13,7 +13,7 @@ const (
 	tick  = 10 * time.Millisecond
 	never = time.Duration(math.MaxInt64)
 
-	// One Advance settles at most stepVisits UEs from the queues and as many
+	// One Advance visits at most stepVisits UEs from the queues and as many
 	// from sweeps, and looks at the marks of at most stepSlots.
 	stepVisits = 256
 	stepSlots  = 32 << 10
@@ -42,7 +42,7 @@ type heldUE struct {
 	since time.Duration
 }
 
-// A sweep settles each UE that has a mark, in two passes over the table.
+// A sweep visits each UE that has a mark, in two passes over the table.
 type sweep struct {
 	of     marks
 	second bool
@@ -119,8 +119,8 @@ func (m *Machine) arm(s slot, u *ue) {
 	for i := range u.members {
 		e := &u.members[i]
 		*marks |= sliceMark(e.id)
-		if !e.home.IsZero() {
-			*marks |= sliceMark(e.home)
+		for _, home := range e.homes {
+			*marks |= sliceMark(home)
 		}
 		for _, at := range e.deregisterAt {
 			if at > m.now.Steady {
@@ -167,7 +167,7 @@ func (m *Machine) expire(s slot) {
 	}
 }
 
-// visit settles the UE in a slot, if there is one, and reports whether it changed.
+// visit does what is due for the UE in a slot, if there is one, and reports whether it changed.
 func (m *Machine) visit(s slot) bool {
 	record := *m.ues.record(s)
 	return record != "" && m.save(m.openRecord("", record))
@@ -194,7 +194,7 @@ func (m *Machine) startPacing() {
 	}
 }
 
-// sweep starts to settle the UEs that have a mark, or starts over.
+// sweep starts to visit the UEs that have a mark, or starts over.
 func (m *Machine) sweep(of marks) {
 	m.startPacing()
 	m.sweeps = append(slices.DeleteFunc(m.sweeps, func(s sweep) bool { return s.of == of }), sweep{of: of})

@@ -17,6 +17,8 @@ const (
 	// longestGap is the most days between two occurrences of any pattern: a
 	// fifth Monday in February can take 40 years to come again.
 	longestGap = 41 * 366
+	// maxWeek is what TS 29.503 admits. A week that no month or year has never comes.
+	maxWeek = 64
 )
 
 // endOfTime stands for an end that is left out. Any earlier time can be written
@@ -176,13 +178,41 @@ func newBitset(field string, list []int, most int, fallback bitset) (b bitset, e
 		}
 		b |= 1 << n
 	}
-	if b == 0 {
+	if len(list) == 0 {
 		return fallback, nil
 	}
 	return b, nil
 }
 
+// complete fills in what r leaves out, where that can mean only one thing.
+func (r *RecurTime) complete(zone *time.Location) error {
+	if r.RecurType == "" && len(r.RecurDay) > 0 && len(r.RecurWeek)+len(r.RecurDate) == 0 {
+		r.RecurType = Weekly
+	}
+	if r.RecurType == "" || r.Window != (ValidTimePeriod{}) {
+		return nil
+	}
+	lacking := ""
+	switch {
+	case (r.RecurType == Weekly || r.RecurType == MonthlyByDay) && len(r.RecurDay) == 0:
+		lacking = "recurDay"
+	case r.RecurType == MonthlyByDay && len(r.RecurWeek) == 0:
+		lacking = "recurWeek"
+	case (r.RecurType == MonthlyByDate || r.RecurType == Yearly) && len(r.RecurDate) == 0:
+		lacking = "recurDate"
+	}
+	if lacking != "" {
+		return fmt.Errorf("%s does not say on which days: give a recurTimeWindow, or %s", r.RecurType, lacking)
+	}
+	r.Window.StartTime = time.Date(2000, time.January, 1, 0, 0, 0, 0, cmp.Or(zone, time.UTC))
+	r.Window.EndTime = r.Window.StartTime.AddDate(0, 0, 1)
+	return nil
+}
+
 func newWindow(r RecurTime, zone *time.Location) (window, error) {
+	if err := r.complete(zone); err != nil {
+		return window{}, err
+	}
 	w := window{start: r.Window.StartTime, end: orEndOfTime(r.Window.EndTime)}
 	switch {
 	case w.start.IsZero() && r.Window.EndTime.IsZero():
@@ -258,9 +288,9 @@ func (w *window) setPattern(r RecurTime) error {
 		w.weekdays &= weekend
 	}
 	if r.RecurType == MonthlyByDay {
-		w.nths, errWeeks = newBitset("recurWeek", r.RecurWeek, 5, 1<<nthInMonth(w.face.Day()))
+		w.nths, errWeeks = newBitset("recurWeek", r.RecurWeek, maxWeek, 1<<nthInMonth(w.face.Day()))
 	} else {
-		w.weeks, errWeeks = newBitset("recurWeek", r.RecurWeek, 53, everything)
+		w.weeks, errWeeks = newBitset("recurWeek", r.RecurWeek, maxWeek, everything)
 	}
 	return cmp.Or(errMonths, errDays, errWeeks)
 }

@@ -1,6 +1,7 @@
 package slice
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -105,6 +106,23 @@ func TestTheLastDayOfTheYear9999MeansNever(t *testing.T) {
 	w.equal(w.Slice(id("1")).Availability, Availability{Available: true})
 }
 
+func TestWhatAValidityLeavesOutIsFilledIn(t *testing.T) {
+	for settings, want := range map[string]string{ // at noon on Monday, 1 March
+		`'validity':[{'recurType':'WEEKENDS_ONLY'}]`:                                   "false 2027-03-06T00:00:00Z",
+		`'validity':[{'recurType':'WEEKENDS_ONLY'}],'timeZone':'Europe/Berlin'`:        "false 2027-03-05T23:00:00Z",
+		`'validity':[{'recurType':'WEEKLY','recurDay':[1,2]}]`:                         "true 2027-03-03T00:00:00Z",
+		`'validity':[{'recurDay':[3]}]`:                                                "false 2027-03-03T00:00:00Z",
+		`'validity':[{'recurType':'DAILY','recurWeek':[10,64]}]`:                       "false 2027-03-08T00:00:00Z",
+		`'validity':[{'recurType':'MONTHLY_BY_DATE','recurDate':[T+864000]}]`:          "false 2027-03-11T00:00:00Z",
+		`'validity':[{'recurType':'MONTHLY_BY_DAY','recurDay':[2],'recurWeek':[2,9]}]`: "false 2027-03-09T00:00:00Z",
+	} {
+		w := newWorld(t, Config{})
+		w.slice("1", `{`+settings+`}`)
+		got := w.Slice(id("1"))
+		w.equal(fmt.Sprint(got.Available, " ", got.Until.Format(time.RFC3339)), want)
+	}
+}
+
 func TestBadSettingsAreRefusedWithTheirCause(t *testing.T) {
 	const window = `'validity':[{'recurTimeWindow':{'startTime':T+0,'endTime':T+60},`
 	for settings, want := range map[string]string{
@@ -114,7 +132,10 @@ func TestBadSettingsAreRefusedWithTheirCause(t *testing.T) {
 		`'timeZone':'Local'`:                                                     "IANA",
 		`'timeZone':'../../etc/passwd'`:                                          "IANA",
 		`'validity':[{'recurTimeWindow':{}}]`:                                    "is empty",
-		window + `'recurDay':[1]}]`:                                              "no recurType",
+		window + `'recurWeek':[1]}]`:                                             "no recurType",
+		window + `'recurType':'WEEKLY','recurWeek':[64]}]`:                       "never occurs",
+		`'validity':[{'recurType':'WEEKLY'}]`:                                    "or recurDay",
+		`'validity':[{'recurType':'YEARLY'}]`:                                    "or recurDate",
 		window + `'recurType':'HOURLY'}]`:                                        "is unknown",
 		window + `'recurType':'WEEKLY','recurDay':[0]}]`:                         "from 1 to 7",
 		window + `'recurType':'DAILY','recurDate':[T+0]}]`:                       "means nothing",

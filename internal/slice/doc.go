@@ -5,9 +5,8 @@
 // records to store come out. It has no goroutine, clock or I/O.
 //
 // Each UE is one immutable string, its record, which is also what is stored.
-// Every operation decodes it, applies its input, settles it and encodes it
-// again. Settling compares the UE with the slices and the time, and does
-// whatever is due, so it does not matter what brought the UE up: a request, its
-// timer, or a paced sweep after a slice changed. That is why a restart needs
-// nothing but the records.
+// Every operation decodes it, applies its input, does whatever is due by the
+// slices and the time, and encodes it again. So it does not matter what brought
+// the UE up: a request, its timer, or a paced sweep after a slice changed. That
+// is why a restart needs nothing but the records.
 package slice

@@ -2,6 +2,7 @@ package slice
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 
 	"github.com/idlewheel/idlewheel/internal/event"
@@ -23,6 +24,7 @@ func (m *Machine) applyDue(u *ue) {
 
 	// What the UE may use comes first, since the events show it.
 	for i := range u.members {
+		m.followRevocations(u, &u.members[i])
 		m.followValidity(u, &u.members[i])
 		m.restrict(u, &u.members[i])
 	}
@@ -31,10 +33,12 @@ func (m *Machine) applyDue(u *ue) {
 	}
 	u.notes = u.notes[:0]
 
-	for i := range u.members {
+	for i := 0; i < len(u.members); i++ {
+		m.releaseDue(u, &u.members[i])
+		for n := range accessTypes {
+			m.runTimer(u, &u.members[i], n) // which may add members
+		}
 		e := &u.members[i]
-		m.releaseDue(u, e)
-		m.runTimers(u, e)
 		m.updateTold(u, e)
 		e.partial, e.unseen = e.partial&e.allowed, e.unseen&e.allowed
 	}
@@ -43,22 +47,45 @@ func (m *Machine) applyDue(u *ue) {
 	}
 	u.owedUpdate = u.owedUpdate && u.registered != 0
 	u.members = slices.DeleteFunc(u.members, func(e member) bool {
-		return !e.configured && !e.isDefault && !e.revoked && e.allowed == 0 && e.own == "" && e.home.IsZero() && u.used(e.id) == 0
+		return !e.configured && !e.isDefault && !e.pending && !e.denied && e.allowed == 0 && e.own == "" && len(e.homes) == 0 && u.used(e.id) == 0
 	})
 }
 
-// validities returns those that bear on a member: the serving slice's, the home
-// slice's and its own.
-func (m *Machine) validities(e *member) [3]validity {
-	return [...]validity{m.slice(e.id).validity, m.slice(e.home).validity, m.ownTerms(e).validity}
+// A bound is one of the validities that bear on a member.
+type bound struct {
+	of       string // as a ValidityTime names it
+	schedule *Schedule
+	validity
 }
 
-// availability returns whether all of a member's validities are open. If not,
-// until is when the last of the closed ones opens.
+// bounds yields the serving slice's validity, the home slices' and the UE's own.
+func (m *Machine) bounds(e *member) iter.Seq[bound] {
+	return func(yield func(bound) bool) {
+		serving, own := m.slice(e.id), m.ownTerms(e)
+		more := yield(bound{"SLICE", &serving.Schedule, serving.validity})
+		if len(e.homes) == 0 { // the digests in records count one
+			more = more && yield(bound{})
+		}
+		for _, id := range e.homes {
+			home := m.slice(id)
+			more = more && yield(bound{"HOME_SLICE", &home.Schedule, home.validity})
+		}
+		_ = more && yield(bound{"UE", &own.Schedule, own.validity})
+	}
+}
+
+// availability returns whether the serving slice, one of its home slices and the
+// UE's own validity are all open. If not, until is when the last of them opens.
 func (m *Machine) availability(e *member) status {
+	home := status{open: len(e.homes) == 0}
+	for _, id := range e.homes {
+		if now := m.slice(id).calendar.at(m.now.Wall); now.open || !home.open && !now.gone() && (home.gone() || now.until.Before(home.until)) {
+			home = now
+		}
+	}
 	all := status{open: true}
-	for _, v := range m.validities(e) {
-		switch now := v.calendar.at(m.now.Wall); {
+	for _, now := range [...]status{m.slice(e.id).calendar.at(m.now.Wall), home, m.ownTerms(e).calendar.at(m.now.Wall)} {
+		switch {
 		case now.gone():
 			return now
 		case !now.open && now.until.After(all.until):
@@ -66,6 +93,14 @@ func (m *Machine) availability(e *member) status {
 		}
 	}
 	return all
+}
+
+// homeOf says how one of a member's home slices stands. Any other slice is open.
+func (m *Machine) homeOf(u *ue, e *member, home sbi.SNSSAI) (denied bool, now status) {
+	if !slices.Contains(e.homes, home) {
+		return false, status{open: true}
+	}
+	return u.denied(home), m.slice(home).calendar.at(m.now.Wall)
 }
 
 func (m *Machine) ownWarning(e *member) Seconds {
@@ -127,7 +162,11 @@ func (e *member) rejection() event.RejectCause {
 // keeps reports whether the UE's sessions outlast the slice's closing. That is
 // for supporting UEs, and for those of which no AMF has said that they are not.
 func (m *Machine) keeps(u *ue, e *member) bool {
-	return e.closed && !e.gone && valueOf(m.slice(e.id).KeepSessions) && (u.supportsValidity || !u.declared)
+	return e.closed && !e.gone && m.keepsWhileClosed(u, e)
+}
+
+func (m *Machine) keepsWhileClosed(u *ue, e *member) bool {
+	return valueOf(m.slice(e.id).KeepSessions) && (u.supportsValidity || !u.declared)
 }
 
 // restrict takes away what the UE may not have. Where no AMF says what is
@@ -157,38 +196,39 @@ func (m *Machine) onDemand(u *ue, e *member) (timer Seconds, applies bool) {
 	return valueOf(cmp.Or(own.DeregInactTimer, s.DeregInactTimer)), true
 }
 
-// runTimers starts, stops and expires the deregistration timers (TS 24.501 4.6.2.9).
-func (m *Machine) runTimers(u *ue, e *member) {
+// runTimer starts, stops and expires the deregistration timer of one access (TS 24.501 4.6.2.9).
+func (m *Machine) runTimer(u *ue, e *member, n int) {
+	at, on := &e.deregisterAt[n], accessSet(1<<n)
+	if (e.allowed|e.wentIdle)&on == 0 {
+		*at = 0
+		return
+	}
 	timer, applies := m.onDemand(u, e)
 	atOnce := applies && valueOf(m.slice(e.id).DeregisterAtOnce)
-	used := u.used(e.id) | u.doubtful()
-	for n := range accessTypes {
-		at := &e.deregisterAt[n]
-		switch {
-		case !e.usable().has(n) || (used | e.unseen).has(n) || timer == 0 && !atOnce:
-			*at = 0
-		case *at != 0: // a new value waits for the next start
-		case atOnce && e.wentIdle.has(n):
-			*at = max(m.now.Steady, 1)
-		case timer > 0:
-			*at, e.wentIdle = m.now.Steady+timer.Duration(), e.wentIdle&^(1<<n)
+	used, wentIdle := (u.used(e.id)|u.doubtful())&on != 0, e.wentIdle&on != 0
+	e.wentIdle &^= on
+	switch {
+	case e.usable()&on == 0 || used || e.unseen&on != 0 || timer == 0 && !atOnce:
+		*at = 0
+	case *at != 0: // a new value waits for the next start
+	case atOnce && wentIdle:
+		*at = max(m.now.Steady, 1)
+	case timer > 0:
+		*at, wentIdle = m.now.Steady+timer.Duration(), false
+	}
+	switch {
+	case *at == 0 && u.registered == 0 && !used:
+		e.allowed &^= on // nothing would ever end what N4 implied
+	case *at == 0:
+	case *at <= min(m.now.Steady, m.now.Seen):
+		*at, e.allowed = 0, e.allowed&^on
+		expiry := note{kind: event.SliceDeregistered, slice: e.id, lost: on, need: needUpdate, fields: event.Slice{AccessType: accessTypes[n]}}
+		if u.supportsUsage && !wentIdle { // its own timer has run out too
+			expiry.need, expiry.implicit = needNothing, true
 		}
-		if *at != 0 && *at <= min(m.now.Steady, m.now.Seen) {
-			*at = 0
-			e.allowed &^= 1 << n
-			expiry := note{kind: event.SliceDeregistered, slice: e.id, need: needUpdate, fields: event.Slice{AccessType: accessTypes[n]}}
-			if u.supportsUsage && !e.wentIdle.has(n) {
-				expiry.need = needNothing // its own timer has run out too
-			}
-			m.signal(u, expiry)
-		}
-		if *at != 0 {
-			continue
-		}
-		e.wentIdle &^= 1 << n
-		if u.registered == 0 && !used.has(n) {
-			e.allowed &^= 1 << n // nothing would ever end what N4 implied
-		}
+		m.signal(u, expiry)
+	case wentIdle:
+		e.wentIdle |= on
 	}
 }
 
@@ -203,8 +243,8 @@ func (m *Machine) updateTold(u *ue, e *member) {
 			}
 		}
 		if u.supportsValidity {
-			for _, v := range m.validities(e) {
-				validity = validity*31 + v.digest
+			for b := range m.bounds(e) {
+				validity = validity*31 + b.digest
 			}
 			validity = max(validity, 1)
 		}
@@ -221,14 +261,19 @@ func (m *Machine) updateTold(u *ue, e *member) {
 // setLegTimer gives a leg an inactivity timer of its own where the API knows
 // more than N4 does: that it is for an emergency, or its slice, or its UE.
 func (m *Machine) setLegTimer(u *ue, l *leg) {
-	var timer *Seconds
-	if s := u.sessionOf(l); s != nil && (l.anonymous || l.slice.IsZero()) {
-		timer = cmp.Or(m.ownTerms(u.member(s.slice)).SessInactTimer, m.slice(s.slice).SessInactTimer)
+	id, unnamed := l.slice, false
+	if s := u.sessionOf(l); s != nil {
+		id, unnamed = s.slice, l.anonymous || l.slice.IsZero()
 	}
+	var own *Seconds
+	if e := u.find(id); e != nil {
+		own = m.ownTerms(e).SessInactTimer
+	}
+	timer, exempt := cmp.Or(own, m.slice(id).SessInactTimer), valueOf(m.slice(id).Emergency)
 	switch {
-	case !l.emergency && u.emergency(l):
+	case !l.emergency && u.emergency(l), exempt && own != nil, unnamed && timer != nil && (exempt || u.roaming):
 		l.timer = 1
-	case timer != nil:
+	case unnamed && timer != nil:
 		l.timer = uint64(*timer) + 1
 	default:
 		l.timer = 0

@@ -214,7 +214,7 @@ func (m *Machine) liveLegs(u *ue) []leg {
 	return u.legs
 }
 
-// save settles u and makes it the UE's state. It reports whether that changed.
+// save does what is due for u, and makes it the UE's state. It reports whether that changed.
 func (m *Machine) save(u *ue) bool {
 	m.applyDue(u)
 	m.buf = m.buf[:0]
@@ -265,7 +265,10 @@ func (m *Machine) install(u *ue, record string) *ue {
 func (m *Machine) timerValues(u *ue) (values []session.TimerValue) {
 	for i := range u.members {
 		e := &u.members[i]
-		if timer := m.ownTerms(e).SessInactTimer; timer != nil {
+		switch timer := m.ownTerms(e).SessInactTimer; {
+		case u.roaming: // whatever the slice says now, so that no sweep need outrun a new value
+			values = append(values, session.TimerValue{SUPI: u.supi(), SNSSAI: e.id, Skip: true})
+		case timer != nil:
 			values = append(values, session.TimerValue{SUPI: u.supi(), SNSSAI: e.id, Timer: timer.Duration()})
 		}
 	}
@@ -282,7 +285,7 @@ func (m *Machine) changeTimers(from, to []session.TimerValue) {
 	for _, old := range from {
 		replaces := func(v session.TimerValue) bool { return v.Ref == old.Ref && v.SNSSAI == old.SNSSAI }
 		if !slices.ContainsFunc(to, replaces) {
-			old.Timer, old.Remove = 0, true
+			old.Timer, old.Skip, old.Remove = 0, false, true
 			m.Out.Timers = append(m.Out.Timers, old)
 		}
 	}

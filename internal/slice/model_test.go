@@ -317,7 +317,9 @@ func (x *twins) Check(*rapid.T) {
 	x.equal(x.Stats(), Stats{UEs: len(x.model.ues), Total: total})
 	x.equal(len(x.ues.first), len(x.model.ues))
 	x.equal(x.ordered, ordered)
-	x.equal(len(x.values), 0)
+	for key, value := range x.values {
+		x.equal(value == skipped && x.model.ues[key.SUPI].roaming, true)
+	}
 }
 
 func TestMachineAgreesWithANaiveModel(t *testing.T) {

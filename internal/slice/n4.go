@@ -2,13 +2,13 @@ package slice
 
 import (
 	"cmp"
-	"iter"
 	"net/netip"
 	"slices"
 	"strconv"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // anonymousName cannot be a SUPI, which has no control characters.
@@ -30,83 +30,7 @@ func newLeg(id *session.Identity) leg {
 		dnn:       cmp.Or(id.DNN, sbi.CanonicalDNN(id.NetworkInstance)),
 		v4:        id.UEAddress, v6: network(id.UEPrefix.Addr()),
 		upf: id.UPF, smf: id.SMF, upSEID: id.UPSEID, cpSEID: id.CPSEID,
-	}
-}
-
-// matches reports whether l could be s, given that no SUPI says otherwise. Two
-// of SUPI, address and DNN must agree, and nothing that both know may differ.
-func (l *leg) matches(s *pdu) bool {
-	address := l.v4
-	if s.address.Is6() {
-		address = l.v6
-	}
-	hasAddress, hasDNN := address.IsValid() && s.address.IsValid(), l.dnn != "" && s.dnn != ""
-	switch {
-	case l.ended, !l.slice.IsZero() && l.slice != s.slice, hasDNN && l.dnn != s.dnn, hasAddress && address != network(s.address):
-		return false
-	case l.anonymous:
-		return hasAddress && hasDNN
-	}
-	return hasAddress || hasDNN
-}
-
-// only returns the one element that matches, or nil.
-func only[T any](list []T, match func(*T) bool) (found *T) {
-	for i := range list {
-		if match(&list[i]) {
-			if found != nil {
-				return nil
-			}
-			found = &list[i]
-		}
-	}
-	return found
-}
-
-// legOf and sessionOf join a session and a leg if neither matches another.
-// Joins are not stored, so one comes apart as soon as it is in doubt.
-func (u *ue) legOf(s *pdu) *leg {
-	l := only(u.legs, func(l *leg) bool { return l.matches(s) })
-	if l == nil || only(u.sessions, l.matches) == nil {
-		return nil
-	}
-	return l
-}
-
-func (u *ue) sessionOf(l *leg) *pdu {
-	if s := only(u.sessions, l.matches); s != nil && u.legOf(s) == l {
-		return s
-	}
-	return nil
-}
-
-// alone reports whether l is a session that only N4 tells of.
-func (u *ue) alone(l *leg) bool { return !l.ended && u.sessionOf(l) == nil }
-
-// emergency reports whether l is, or could be, an emergency session.
-func (u *ue) emergency(l *leg) bool {
-	return l.emergency || slices.ContainsFunc(u.sessions, func(s pdu) bool { return s.emergency && l.matches(&s) })
-}
-
-// spared reports whether a session, as uses yields it, must never be released.
-func (u *ue) spared(s *pdu, l *leg) bool {
-	return s != nil && s.emergency || l != nil && u.emergency(l)
-}
-
-// uses yields each session on a slice once, as the API and N4 know it. One of
-// the two may be nil.
-func (u *ue) uses(id sbi.SNSSAI) iter.Seq2[*pdu, *leg] {
-	return func(yield func(*pdu, *leg) bool) {
-		for i := range u.sessions {
-			if s := &u.sessions[i]; s.slice == id && !yield(s, u.legOf(s)) {
-				return
-			}
-		}
-		for i := range u.legs {
-			if l := &u.legs[i]; l.slice == id && u.alone(l) && !yield(nil, l) {
-				return
-			}
-		}
+		branch: id.Branch, intermediate: id.Intermediate,
 	}
 }
 
@@ -151,12 +75,12 @@ func (m *Machine) lookFor(old, u *ue) {
 }
 
 // Found takes a session that a lookup or a scan has turned up.
-func (m *Machine) Found(id *session.Identity) { m.place(id, false) }
+func (m *Machine) Found(id *session.Identity) { m.place(id, 0) }
 
 // Observe follows one change on N4.
 func (m *Machine) Observe(c *session.Change) {
 	if c.Kind == session.Established || c.Kind == session.Modified {
-		m.place(&c.Identity, c.Kind == session.Established)
+		m.place(&c.Identity, c.Kind)
 		return
 	}
 	u := m.holding(c.Ref, c.SUPI)
@@ -167,17 +91,23 @@ func (m *Machine) Observe(c *session.Change) {
 	s := u.sessionOf(l)
 	if c.Kind == session.Idle {
 		// An SMF that set the timer itself has its report, and decides what follows.
-		if s != nil && c.Releasable && c.TimerSource != session.TimerFromSMF && !u.emergency(l) {
+		if s != nil && c.Releasable && c.TimerSource != session.TimerFromSMF && !u.emergency(l) && u.carriesAll(l, s) {
 			m.requestRelease(u, s, l, sbi.CauseSliceInactivity)
 		}
 		return
 	}
-	id, accesses := l.slice, l.accesses
+	// The PDU session outlives an intermediate UPF's removal, a second anchor's, and
+	// a UPF's restart after which the SMF restores it. In doubt, the AMF ends it.
+	id, accesses, whole := l.slice, l.accesses, !l.branch && !l.intermediate
 	if s != nil {
+		s.entryGone, s.anchorGone = s.entryGone || !l.branch, s.anchorGone || !l.intermediate
 		id, accesses = s.slice, s.accesses
-		u.endSessions(func(other *pdu) bool { return other.id == s.id })
+		whole = s.entryGone && s.anchorGone && len(u.parts(s)) == 1 && c.Ending != pfcp.UPFRestarted
 	}
-	if e := u.find(id); e != nil && c.WasIdle {
+	if ended := valueOf(s).id; whole && s != nil {
+		u.endSessions(func(other *pdu) bool { return other.id == ended })
+	}
+	if e := u.find(id); whole && e != nil && c.WasIdle {
 		e.wentIdle |= accesses
 	}
 	m.dropLeg(u, c.Ref)
@@ -189,7 +119,8 @@ func (m *Machine) dropLeg(u *ue, ref session.Ref) {
 }
 
 // place puts a session with the UE that it belongs to, if it matters there.
-func (m *Machine) place(id *session.Identity, established bool) {
+// The kind is zero unless it comes with a change.
+func (m *Machine) place(id *session.Identity, kind session.Kind) {
 	fresh, name := newLeg(id), string(id.SUPI)
 	if fresh.anonymous {
 		name = m.claimant(&fresh)
@@ -212,17 +143,23 @@ func (m *Machine) place(id *session.Identity, established bool) {
 		return
 	}
 	u := m.openRecord(name, record)
-	switch l := u.leg(id.Ref); {
+	// A core whose N4 lacks the SUPI or the slice gives them with a later change.
+	l := u.leg(id.Ref)
+	arrived := kind == session.Established || kind == session.Modified && (l == nil || l.slice.IsZero())
+	switch {
 	case l != nil:
 		fresh.ended, fresh.due = l.ended, l.due
 		*l = fresh
 	case len(u.legs) < MaxSessions:
 		u.legs = append(u.legs, fresh)
 	}
-	// The core has just let the UE onto the slice, whatever the AMF last told us.
-	if l := u.leg(id.Ref); established && l != nil && !l.slice.IsZero() && u.alone(l) {
-		if e := u.member(l.slice); m.availability(e).open {
-			e.allowed |= l.accesses & u.registered
+	if l := u.leg(id.Ref); arrived && l != nil && !l.ended {
+		switch s := u.sessionOf(l); {
+		case s != nil:
+			s.entryGone, s.anchorGone = false, false
+		case !l.slice.IsZero() && m.availability(u.member(l.slice)).open:
+			// The core has just let the UE onto the slice, whatever the AMF last told us.
+			u.member(l.slice).allowed |= l.accesses & u.registered
 		}
 	}
 	m.save(u)

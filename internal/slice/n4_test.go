@@ -235,5 +235,5 @@ func TestSessionsThatAreOnlyOutOfSightStartNoTimer(t *testing.T) {
 	w.wantAfter(time.Hour) // the first may be alive still
 	w.register("b", "", "", sbi.Connected)
 	w.register("b", "", "#1", sbi.Connected)
-	w.wantAfter(time.Minute, "slice.deregistered b 1 3GPP_ACCESS CONFIGURATION_UPDATE []")
+	w.wantAfter(time.Minute, "slice.deregistered b 1 3GPP_ACCESS CONFIGURATION_UPDATE [] NETWORK_DEREGISTRATION")
 }

@@ -10,8 +10,13 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
 
-// recordVersion is the first byte of each record, and its Kind the second.
-const recordVersion = 1
+// A record's first byte is its version, and the second its Kind. It has the lowest
+// version that can say what it holds, so an upgrade rewrites none.
+const (
+	firstVersion = 1
+	// recordVersion adds what roamers, a pending NSSAI and sessions on several UPFs need.
+	recordVersion = 2
+)
 
 // Kind says what a record holds.
 type Kind byte
@@ -29,7 +34,8 @@ type Record struct {
 	// Value is empty if the record is gone.
 	Value string
 
-	old string
+	old   string
+	swept bool // it started a sweep, which an Undo ends
 }
 
 var errDamaged = errors.New("a record of the slice timers is damaged")
@@ -37,9 +43,9 @@ var errDamaged = errors.New("a record of the slice timers is damaged")
 func kindOf(record string) (Kind, error) {
 	switch {
 	case len(record) > 0 && record[0] > recordVersion:
-		return 0, fmt.Errorf("the slice timers' records have version %d, and this idlewheel reads version %d: run the newer one",
+		return 0, fmt.Errorf("the slice timers' records have version %d, and this idlewheel reads up to version %d: run the newer one",
 			record[0], recordVersion)
-	case len(record) < 3 || record[0] != recordVersion || Kind(record[1]) != UERecord && Kind(record[1]) != SliceRecord:
+	case len(record) < 3 || record[0] < firstVersion || Kind(record[1]) != UERecord && Kind(record[1]) != SliceRecord:
 		return 0, errDamaged
 	}
 	return Kind(record[1]), nil
@@ -49,6 +55,7 @@ func kindOf(record string) (Kind, error) {
 // layout for both directions. Text that it reads is part of the record, not a copy.
 type coder struct {
 	reading bool
+	version byte
 	in      string
 	out     []byte
 	damaged bool
@@ -56,7 +63,8 @@ type coder struct {
 
 // encode appends u's record to buf.
 func (u *ue) encode(buf []byte) []byte {
-	c := coder{out: append(buf, recordVersion, byte(UERecord))}
+	version := u.version()
+	c := coder{version: version, out: append(buf, version, byte(UERecord))}
 	u.code(&c)
 	return c.out
 }
@@ -68,12 +76,39 @@ func (u *ue) decode(name, record string) error {
 	if record == "" {
 		return nil
 	}
-	c := coder{reading: true, in: record[2:]}
+	c := coder{reading: true, version: record[0], in: record[2:]}
 	u.code(&c)
 	if c.damaged || c.in != "" || u.name == "" {
 		return errDamaged
 	}
+	if c.version == firstVersion {
+		u.denyRevoked()
+	}
 	return nil
+}
+
+func (u *ue) version() byte {
+	if slices.ContainsFunc(u.members, func(e member) bool {
+		return len(e.homes) > 1 || e.pending || e.denied != e.revoked || e.revoked && len(e.homes) > 0
+	}) ||
+		slices.ContainsFunc(u.sessions, func(s pdu) bool { return !s.home.IsZero() || s.entryGone || s.anchorGone }) ||
+		slices.ContainsFunc(u.legs, func(l leg) bool { return l.branch || l.intermediate }) {
+		return recordVersion
+	}
+	return firstVersion
+}
+
+// denyRevoked completes a record of version 1, which names the serving slices
+// that are revoked, and not the home slices behind them.
+func (u *ue) denyRevoked() {
+	for i := range u.members {
+		switch e := &u.members[i]; {
+		case e.revoked && len(e.homes) > 0:
+			u.member(e.homes[0]).denied = true
+		case e.revoked:
+			e.denied = true
+		}
+	}
 }
 
 // nameOf returns the name in a UE's record.
@@ -103,7 +138,7 @@ func (u *ue) code(c *coder) {
 
 func (e *member) code(c *coder) {
 	c.snssai(&e.id)
-	c.snssai(&e.home)
+	c.homes(&e.homes)
 	text(c, &e.own)
 	c.flags(&e.configured, &e.isDefault, &e.revoked, &e.closed, &e.gone, &e.notice.Closed)
 	c.accesses(&e.allowed, &e.partial, &e.unseen, &e.wentIdle)
@@ -114,6 +149,9 @@ func (e *member) code(c *coder) {
 	number(c, &e.toldTimer)
 	number(c, &e.toldValidity)
 	number(c, &e.notice.Warned)
+	if c.version > firstVersion {
+		c.flags(&e.denied, &e.pending)
+	}
 }
 
 func (s *pdu) code(c *coder) {
@@ -126,6 +164,10 @@ func (s *pdu) code(c *coder) {
 	text(c, &s.contextURI)
 	text(c, &s.statusURI)
 	text(c, &s.due)
+	if c.version > firstVersion {
+		c.snssai(&s.home)
+		c.flags(&s.entryGone, &s.anchorGone)
+	}
 }
 
 func (l *leg) code(c *coder) {
@@ -142,6 +184,9 @@ func (l *leg) code(c *coder) {
 	number(c, &l.cpSEID)
 	text(c, &l.due)
 	number(c, &l.timer)
+	if c.version > firstVersion {
+		c.flags(&l.branch, &l.intermediate)
+	}
 }
 
 // uvarint writes v and returns it, or reads a number and returns that.
@@ -228,6 +273,24 @@ func packSNSSAI(id sbi.SNSSAI) uint64 {
 func (c *coder) snssai(id *sbi.SNSSAI) {
 	if v := c.uvarint(packSNSSAI(*id)); c.reading && v > 0 {
 		*id = sbi.NewSNSSAI(uint8(v-1), uint32((v-1)>>8)-1)
+	}
+}
+
+// homes codes a list, or in version 1 its only entry or none.
+func (c *coder) homes(homes *[]sbi.SNSSAI) {
+	if c.version > firstVersion {
+		for i := range list(c, homes) {
+			c.snssai(&(*homes)[i])
+		}
+		return
+	}
+	var home sbi.SNSSAI
+	if len(*homes) > 0 {
+		home = (*homes)[0]
+	}
+	c.snssai(&home)
+	if c.reading && !home.IsZero() {
+		*homes = []sbi.SNSSAI{home}
 	}
 }
 

@@ -35,33 +35,43 @@ func (m *Machine) releaseDue(u *ue, e *member) {
 	if e.graceEnds <= m.now.Steady {
 		e.graceEnds = 0
 	}
-	var due sbi.Cause
-	switch {
-	case e.revoked && e.graceEnds == 0:
-		due = sbi.CauseSliceNotAuthorized
-	case e.closed && !m.keeps(u, e):
-		due = sbi.CauseSliceNotAvailable
-	}
 	for s, l := range u.uses(e.id) {
-		cause := due
-		// A leg with no SUPI that is not joined may be another UE's.
-		inDoubt := s == nil && l.anonymous && m.slice(e.id).calendar.at(m.now.Wall).open
-		if inDoubt || u.spared(s, l) {
-			cause = ""
-		}
+		cause := m.causeFor(u, e, s, l)
 		if cause != "" && (s != nil && s.due != cause || s == nil && l.due != cause) {
 			m.requestRelease(u, s, l, cause)
 		}
-		if s != nil {
-			s.due = cause
+		if s == nil {
+			m.setDue(l, cause)
+			continue
 		}
-		if l != nil {
-			if cause != "" && l.due == "" {
-				m.Out.Due = append(m.Out.Due, l.ref)
-			}
-			l.due = cause
+		s.due = cause
+		for _, part := range u.parts(s) {
+			m.setDue(part, cause)
 		}
 	}
+}
+
+// causeFor returns why a session may not stay, or "". One of s and l may be nil.
+func (m *Machine) causeFor(u *ue, e *member, s *pdu, l *leg) sbi.Cause {
+	// A leg with no SUPI that is not joined may be another UE's.
+	if s == nil && l.anonymous && m.slice(e.id).calendar.at(m.now.Wall).open || u.spared(s, l) {
+		return ""
+	}
+	homeDenied, home := m.homeOf(u, e, valueOf(s).home)
+	switch {
+	case (e.revoked || homeDenied) && e.graceEnds == 0:
+		return sbi.CauseSliceNotAuthorized
+	case e.gone || home.gone() || (e.closed || !home.open) && !m.keepsWhileClosed(u, e):
+		return sbi.CauseSliceNotAvailable
+	}
+	return ""
+}
+
+func (m *Machine) setDue(l *leg, cause sbi.Cause) {
+	if cause != "" && l.due == "" {
+		m.Out.Due = append(m.Out.Due, l.ref)
+	}
+	l.due = cause
 }
 
 // requestRelease tells of a release that is due. One of s and l may be nil.
@@ -144,8 +154,8 @@ func (m *Machine) Pending(r Release) (Release, bool) {
 	}
 	r.Procedure = m.procedure(u, s, r.Cause)
 	if r.Cause == sbi.CauseSliceInactivity {
-		l := u.legOf(s)
-		return r, l != nil && l.ref == r.Ref
+		l := u.leg(r.Ref)
+		return r, l != nil && u.carriesAll(l, s)
 	}
 	return r, s.due == r.Cause
 }

@@ -23,12 +23,13 @@ const (
 // UE is what an AMF says of a subscriber.
 type UE struct {
 	GPSI                 sbi.GPSI     `json:"gpsi,omitempty" maxLength:"256"`
-	Roaming              bool         `json:"roaming,omitempty" doc:"A roaming UE has no deregistration timers."`
+	Roaming              bool         `json:"roaming,omitempty" doc:"No slice's inactivity or deregistration timer applies to a roaming UE."`
 	SupportsUsageControl bool         `json:"supportsUsageControl,omitempty"`
 	SupportsValidity     bool         `json:"supportsValidity,omitempty"`
 	ConfiguredNSSAI      []sbi.SNSSAI `json:"configuredNssai,omitzero" maxItems:"16" doc:"If given, only these slices can be on demand."`
 	DefaultNSSAI         []sbi.SNSSAI `json:"defaultNssai,omitempty" maxItems:"16" doc:"What to allow when the UE has no slice left."`
-	MappingOfNSSAI       []Mapping    `json:"mappingOfNssai,omitempty" maxItems:"16" doc:"A slice is closed while its home slice is."`
+	MappingOfNSSAI       []Mapping    `json:"mappingOfNssai,omitempty" maxItems:"16" doc:"A slice is closed or revoked while all its home slices are."`
+	PendingNSSAI         []sbi.SNSSAI `json:"pendingNssai,omitempty" maxItems:"16" doc:"Slices that await their authentication. While there are any, the UE gets no fallback."`
 	Slices               []OwnTerms   `json:"slices,omitempty" maxItems:"48" doc:"The UE's own settings, one entry for each slice and source."`
 
 	Accesses map[sbi.AccessType]sbi.Access `json:"accesses,omitempty" doc:"By 3GPP_ACCESS or NON_3GPP_ACCESS. The UE is deregistered from one that is left out."`
@@ -50,6 +51,7 @@ type OwnTerms struct {
 // Session is what an AMF says of a PDU session.
 type Session struct {
 	SNSSAI      sbi.SNSSAI       `json:"snssai"`
+	HomeSNSSAI  sbi.SNSSAI       `json:"hplmnSnssai,omitzero" doc:"Its home slice, where the serving slice stands for several."`
 	AccessTypes []sbi.AccessType `json:"accessTypes" minItems:"1" maxItems:"2" enum:"3GPP_ACCESS,NON_3GPP_ACCESS" doc:"Both for an MA PDU session."`
 	DNN         string           `json:"dnn,omitempty" maxLength:"100"`
 	UEAddress   netip.Addr       `json:"ueAddress,omitzero" doc:"An IPv4 address, or any IPv6 address in the UE's /64."`
@@ -93,8 +95,8 @@ func (b *Batch) Validate() error {
 	return nil
 }
 
-// Revocation withdraws a UE's authorisation for a slice. The SUPI, if given,
-// decides which UE.
+// Revocation withdraws a UE's authorisation for a slice of its home network.
+// The SUPI, if given, decides which UE.
 type Revocation struct {
 	SUPI   sbi.SUPI   `json:"supi,omitempty" maxLength:"256"`
 	GPSI   sbi.GPSI   `json:"gpsi,omitempty" maxLength:"256"`
@@ -164,7 +166,8 @@ func validateAccessType(t sbi.AccessType) error {
 }
 
 func (u *UE) validate() error {
-	err := cmp.Or(validateNSSAI("configuredNssai", u.ConfiguredNSSAI), validateNSSAI("defaultNssai", u.DefaultNSSAI))
+	err := cmp.Or(validateNSSAI("configuredNssai", u.ConfiguredNSSAI), validateNSSAI("defaultNssai", u.DefaultNSSAI),
+		validateNSSAI("pendingNssai", u.PendingNSSAI))
 	if u.GPSI != "" {
 		err = cmp.Or(err, validateIdentity("gpsi", u.GPSI))
 	}

@@ -69,10 +69,10 @@ type Schedule struct {
 
 // RecurTime is a window of validity, and how it repeats (TS 29.503).
 type RecurTime struct {
-	Window       ValidTimePeriod `json:"recurTimeWindow" doc:"The first occurrence."`
+	Window       ValidTimePeriod `json:"recurTimeWindow,omitzero" doc:"The first occurrence. Without it, the pattern gives whole days."`
 	RecurType    RecurType       `json:"recurType,omitempty" enum:"DAILY,WEEKLY,MONTHLY_BY_DATE,MONTHLY_BY_DAY,YEARLY,WEEKDAYS_ONLY,WEEKENDS_ONLY"`
 	RecurMonth   []int           `json:"recurMonth,omitempty" maxItems:"12" doc:"Months, from 1."`
-	RecurWeek    []int           `json:"recurWeek,omitempty" maxItems:"53" doc:"Weeks of the month for MONTHLY_BY_DAY, otherwise ISO weeks of the year."`
+	RecurWeek    []int           `json:"recurWeek,omitempty" maxItems:"64" doc:"Weeks of the month for MONTHLY_BY_DAY, otherwise ISO weeks of the year."`
 	RecurDay     []int           `json:"recurDay,omitempty" maxItems:"7" doc:"Days of the week; Monday is 1."`
 	RecurDate    []time.Time     `json:"recurDate,omitempty" maxItems:"31" doc:"The days of the month for MONTHLY_BY_DATE, or of the year for YEARLY."`
 	RecurEndTime time.Time       `json:"recurEndTime,omitzero" doc:"No occurrence starts after this."`
@@ -103,7 +103,7 @@ const (
 type Settings struct {
 	Source Source `json:"source,omitempty" enum:"LOCAL,PCF,UDM" doc:"Who gives these values. LOCAL by default."`
 	Terms
-	Emergency        *bool    `json:"emergency,omitempty" doc:"The slice serves emergency calls, and is never deregistered."`
+	Emergency        *bool    `json:"emergency,omitempty" doc:"The slice serves emergency calls, so neither of its timers runs."`
 	RevocationGrace  *Seconds `json:"revocationGrace,omitempty" maximum:"4294967295" doc:"Seconds from a revocation to the release of its sessions."`
 	DeregisterAtOnce *bool    `json:"deregisterAtOnce,omitempty" doc:"Skip the timer when the last session went for inactivity."`
 

@@ -48,7 +48,7 @@ func (m *Machine) signal(u *ue, n note) {
 		}
 		var fallback event.Fallback
 		if on := accessOf(t); n.lost&on != 0 && len(u.allows(on)) == 0 {
-			fallback = m.fallBack(u, on, n.implicit)
+			fallback = m.fallBack(u, on, n)
 		}
 		if fallback == event.DefaultSlice {
 			n.need = max(n.need, needUpdate)
@@ -73,7 +73,10 @@ func (m *Machine) signal(u *ue, n note) {
 }
 
 // fallBack decides what becomes of a UE that has no slice left on an access.
-func (m *Machine) fallBack(u *ue, on accessSet, implicit bool) event.Fallback {
+func (m *Machine) fallBack(u *ue, on accessSet, n note) event.Fallback {
+	if slices.ContainsFunc(u.members, func(e member) bool { return e.pending && !e.revoked && e.id != n.slice }) {
+		return "" // that one's authentication decides
+	}
 	isDefault := func(e *member) bool { return e.isDefault }
 	if !slices.ContainsFunc(u.members, func(e member) bool { return e.isDefault }) {
 		for _, id := range m.config.DefaultNSSAI {
@@ -84,7 +87,9 @@ func (m *Machine) fallBack(u *ue, on accessSet, implicit bool) event.Fallback {
 	stays := false // some session is not released, and needs the registration
 	for i := range u.members {
 		e := &u.members[i]
-		if isDefault(e) && !e.revoked && m.availability(e).open {
+		// A slice on demand would only be deregistered in its turn, and bring this one back.
+		_, onDemand := m.onDemand(u, e)
+		if isDefault(e) && !e.revoked && m.availability(e).open && (!onDemand || n.kind != event.SliceDeregistered) {
 			e.allowed, e.partial = e.allowed|on, e.partial&^on
 		}
 		for s, l := range u.uses(e.id) {
@@ -97,7 +102,7 @@ func (m *Machine) fallBack(u *ue, on accessSet, implicit bool) event.Fallback {
 		return event.DefaultSlice
 	case stays:
 		return ""
-	case implicit:
+	case n.implicit:
 		return event.ImplicitDeregistration
 	}
 	return event.NetworkDeregistration

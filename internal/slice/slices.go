@@ -80,7 +80,7 @@ func (r sliceRecord) encode() string {
 	if len(r.Given) == 0 && r.Notice == (notice{}) && r.Tracked == noSessions {
 		return ""
 	}
-	return string([]byte{recordVersion, byte(SliceRecord)}) + toJSON(r)
+	return string([]byte{firstVersion, byte(SliceRecord)}) + toJSON(r)
 }
 
 // reach returns which N4 sessions the slice needs followed.
@@ -97,6 +97,9 @@ func (s *sliceState) reach() reach {
 func (s *sliceState) timerValues() []session.TimerValue {
 	if s.SessInactTimer == nil {
 		return nil
+	}
+	if valueOf(s.Emergency) { // off, or a shorter timer of the host's could apply
+		return []session.TimerValue{{SNSSAI: s.ID}}
 	}
 	return []session.TimerValue{{SNSSAI: s.ID, Timer: s.SessInactTimer.Duration()}}
 }
@@ -150,8 +153,11 @@ func (m *Machine) restoreSlice(record string) error {
 }
 
 func (m *Machine) undoSlice(r Record) {
+	id, _ := sbi.ParseSNSSAI(r.Name)
+	if r.swept {
+		m.sweeps = slices.DeleteFunc(m.sweeps, func(s sweep) bool { return s.of == sliceMark(id) })
+	}
 	if r.old == "" {
-		id, _ := sbi.ParseSNSSAI(r.Name)
 		m.installSlice(m.buildSlice(sliceRecord{ID: id}))
 	} else if err := m.restoreSlice(r.old); err != nil {
 		panic(err)
@@ -165,11 +171,12 @@ func (m *Machine) saveSlice(s *sliceState) {
 	m.announce(&s.Notice, s.calendar, valueOf(s.WarnBefore), event.Event{SNSSAI: s.ID})
 	s.Tracked = s.reach()
 	m.Out.Scan = m.Out.Scan || s.Tracked > old.Tracked
+	sweeps := len(m.sweeps)
 	if s.Notice.Closed != old.Notice.Closed || toJSON(s.Settings) != toJSON(old.Settings) {
 		m.sweep(sliceMark(s.ID))
 	}
 	if value, was := s.encode(), old.encode(); value != was {
-		m.Out.Records = append(m.Out.Records, Record{Kind: SliceRecord, Name: s.ID.String(), Value: value, old: was})
+		m.Out.Records = append(m.Out.Records, Record{Kind: SliceRecord, Name: s.ID.String(), Value: value, old: was, swept: len(m.sweeps) > sweeps})
 	}
 	m.installSlice(s)
 }

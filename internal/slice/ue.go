@@ -66,11 +66,15 @@ type ue struct {
 
 // A member is a UE's relation to one slice.
 type member struct {
-	id   sbi.SNSSAI
-	home sbi.SNSSAI
-	own  string // the UE's Terms as JSON, or empty
+	id sbi.SNSSAI
+	// homes are the home network's slices that it serves, in order, if the AMF gave a mapping.
+	homes []sbi.SNSSAI
+	own   string // the UE's Terms as JSON, or empty
 
-	configured, isDefault, revoked bool
+	configured, isDefault, pending bool
+	// denied says that a revocation has named this S-NSSAI, which it does as a home
+	// slice. revoked says that all the home slices that it serves are denied.
+	denied, revoked bool
 	// closed and gone are the slice's state as last acted on.
 	closed, gone bool
 	// While closed, allowed is what comes back with the slice: see usable.
@@ -91,15 +95,18 @@ type member struct {
 
 // A pdu is a session that the API told of.
 type pdu struct {
-	id         sbi.PDUSessionID
-	slice      sbi.SNSSAI
-	accesses   accessSet
-	emergency  bool
-	dnn        string
-	address    netip.Addr
-	contextURI string
-	statusURI  string
-	due        sbi.Cause // its release has been requested
+	id        sbi.PDUSessionID
+	slice     sbi.SNSSAI
+	home      sbi.SNSSAI // zero if the AMF does not say
+	accesses  accessSet
+	emergency bool
+	// entryGone and anchorGone say which ends of its path N4 has removed since a part was last added.
+	entryGone, anchorGone bool
+	dnn                   string
+	address               netip.Addr
+	contextURI            string
+	statusURI             string
+	due                   sbi.Cause // its release has been requested
 }
 
 // A leg is a session on N4: a PDU session's part on one UPF.
@@ -110,6 +117,8 @@ type leg struct {
 	emergency      bool
 	anonymous      bool // N4 gave no SUPI
 	ended          bool // the AMF has ended it, and N4 has yet to
+	branch         bool // its access side is another UPF
+	intermediate   bool // its core side is another UPF
 	dnn            string
 	v4, v6         netip.Addr
 	upf, smf       netip.Addr
@@ -134,7 +143,7 @@ func (u *ue) followed() bool { return u.declared || len(u.sessions) > 0 || u.rev
 
 func (u *ue) revocations() (n int) {
 	for i := range u.members {
-		if u.members[i].revoked {
+		if u.members[i].denied {
 			n++
 		}
 	}

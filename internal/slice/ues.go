@@ -3,7 +3,6 @@ package slice
 import (
 	"slices"
 
-	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
 
@@ -64,7 +63,7 @@ func (m *Machine) declare(u *ue, in *UE) {
 		e := &u.members[i]
 		// The AMF has dropped a withdrawn slice as it was told, but it is still to come back.
 		e.configured = e.configured && m.withdrawn(u, e)
-		e.isDefault, e.home, e.own = false, sbi.SNSSAI{}, ""
+		e.isDefault, e.pending, e.homes, e.own = false, false, nil, ""
 	}
 	for _, id := range in.ConfiguredNSSAI {
 		u.member(id).configured = true
@@ -73,7 +72,13 @@ func (m *Machine) declare(u *ue, in *UE) {
 		u.member(id).isDefault = true
 	}
 	for _, mapping := range in.MappingOfNSSAI {
-		u.member(mapping.Serving).home = mapping.Home
+		e := u.member(mapping.Serving)
+		if at, known := slices.BinarySearchFunc(e.homes, mapping.Home, Compare); !known {
+			e.homes = slices.Insert(e.homes, at, mapping.Home)
+		}
+	}
+	for _, id := range in.PendingNSSAI {
+		u.member(id).pending = true
 	}
 	for _, own := range in.Slices {
 		u.member(own.SNSSAI).own = toJSON(termsInForce(in.Slices, own.SNSSAI))
@@ -144,7 +149,7 @@ func (u *ue) leave(accesses accessSet) {
 func (u *ue) endSessions(match func(*pdu) bool) {
 	for i := range u.sessions {
 		if s := &u.sessions[i]; match(s) {
-			if l := u.legOf(s); l != nil {
+			for _, l := range u.parts(s) {
 				l.ended = true
 			}
 		}
@@ -179,7 +184,7 @@ func (m *Machine) PutSession(supi sbi.SUPI, id sbi.PDUSessionID, in *Session) er
 	}
 	mark := m.Out.Mark()
 	m.applyDue(u) // a sweep may not have come to it yet
-	if err := u.admit(id, in); err != nil {
+	if err := m.admit(u, id, in); err != nil {
 		m.Out.truncate(mark)
 		return err
 	}
@@ -188,7 +193,7 @@ func (m *Machine) PutSession(supi sbi.SUPI, id sbi.PDUSessionID, in *Session) er
 	return nil
 }
 
-func (u *ue) admit(id sbi.PDUSessionID, in *Session) error {
+func (m *Machine) admit(u *ue, id sbi.PDUSessionID, in *Session) error {
 	on := accessOf(in.AccessTypes...)
 	needed := on
 	switch s := u.session(id); {
@@ -198,14 +203,15 @@ func (u *ue) admit(id sbi.PDUSessionID, in *Session) error {
 		needed &^= s.accesses
 	}
 	e := valueOf(u.find(in.SNSSAI))
-	if in.Emergency || e.usable()&needed == needed {
+	homeDenied, home := m.homeOf(u, &e, in.HomeSNSSAI)
+	if in.Emergency || needed == 0 || e.usable()&needed == needed && !homeDenied && home.open {
 		return nil
 	}
 	why := "is not in the UE's allowed NSSAI on this access"
 	switch {
-	case e.revoked:
+	case e.revoked || homeDenied:
 		why = "has been revoked for the UE"
-	case e.closed:
+	case e.closed || !home.open:
 		why = "is outside its validity time"
 	}
 	return &Error{
@@ -225,7 +231,7 @@ func (u *ue) putSession(id sbi.PDUSessionID, in *Session) {
 		s.due = "" // what was requested concerned another session, or could not be sent
 	}
 	*s = pdu{
-		id: id, slice: in.SNSSAI, accesses: accessOf(in.AccessTypes...), emergency: in.Emergency,
+		id: id, slice: in.SNSSAI, home: in.HomeSNSSAI, accesses: accessOf(in.AccessTypes...), emergency: in.Emergency,
 		dnn: sbi.CanonicalDNN(in.DNN), address: in.UEAddress.Unmap().WithZone(""),
 		contextURI: in.ContextURI, statusURI: in.StatusURI, due: s.due,
 	}
@@ -245,73 +251,6 @@ func (m *Machine) DeleteSession(supi sbi.SUPI, id sbi.PDUSessionID, cause sbi.Ca
 		u.member(s.slice).wentIdle |= s.accesses
 	}
 	u.endSessions(func(s *pdu) bool { return s.id == id })
-	m.save(u)
-	return nil
-}
-
-// Revoke moves a slice to the rejected NSSAI of the UE with the SUPI, known or
-// not, or else of each UE with the GPSI. A repeat changes nothing.
-func (m *Machine) Revoke(r Revocation) error {
-	names, err := m.revokees(r)
-	if err != nil {
-		return err
-	}
-	mark := m.Out.Mark()
-	for _, name := range names {
-		u := m.open(name)
-		e := u.member(r.SNSSAI)
-		if e.revoked {
-			continue
-		}
-		if u.revocations() == maxRevocations {
-			m.Undo(mark)
-			return Errorf(Invalid, "the UE has %d revoked slices already: authorise one again first", maxRevocations)
-		}
-		grace := valueOf(m.slice(e.id).RevocationGrace)
-		e.revoked = true
-		if grace > 0 {
-			e.graceEnds = m.now.Steady + grace.Duration()
-		}
-		u.notes = append(u.notes, note{
-			kind: event.SliceRevoked, slice: e.id, lost: e.usable(), need: needNow,
-			fields: event.Slice{RejectCause: event.RejectedNSSAA, GracePeriod: uint32(grace)},
-		})
-		m.save(u)
-	}
-	return nil
-}
-
-func (m *Machine) revokees(r Revocation) (names []string, err error) {
-	if r.SUPI != "" {
-		return []string{string(r.SUPI)}, invalid(validateSNSSAI(r.SNSSAI), validateIdentity("supi", r.SUPI))
-	}
-	if err := invalid(validateSNSSAI(r.SNSSAI), validateIdentity("gpsi or the supi", r.GPSI)); err != nil {
-		return nil, err
-	}
-	for s := range m.ues.candidates(m.ues.textKey(string(r.GPSI))) {
-		if u := m.load(&m.other, "", *m.ues.record(s)); u.gpsi == r.GPSI {
-			names = append(names, u.name)
-		}
-	}
-	if len(names) == 0 {
-		return nil, Errorf(NotFound, "no UE has this GPSI: give the supi too, or put the UE with its gpsi first")
-	}
-	return names, nil
-}
-
-// Authorize takes a slice out of the UE's rejected NSSAI, and calls off the
-// releases that have not happened. The UE must ask for the slice again.
-func (m *Machine) Authorize(supi sbi.SUPI, id sbi.SNSSAI) error {
-	u, err := m.openKnown(supi)
-	if err != nil {
-		return err
-	}
-	e := u.find(id)
-	if e == nil || !e.revoked {
-		return Errorf(NotFound, "slice %s is not revoked for the UE", id)
-	}
-	e.revoked, e.graceEnds = false, 0
-	u.notes = append(u.notes, updateNote(id, event.ReasonAuthorized, needUpdate))
 	m.save(u)
 	return nil
 }

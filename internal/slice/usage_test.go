@@ -11,7 +11,7 @@ import (
 const (
 	onDemand60  = `{'onDemand':true,'deregInactTimer':60}`
 	bothAccess  = `{'accesses':{'3GPP_ACCESS':{'allowedNssai':[#1]},'NON_3GPP_ACCESS':{'allowedNssai':[#1]}}}`
-	deregisterA = "slice.deregistered a 1 3GPP_ACCESS CONFIGURATION_UPDATE []"
+	deregisterA = "slice.deregistered a 1 3GPP_ACCESS CONFIGURATION_UPDATE [] NETWORK_DEREGISTRATION"
 )
 
 // usageWorld has slice 1 on demand for 60 s, and UE a allowed on it.
@@ -90,7 +90,7 @@ func TestEachAccessHasItsOwnTimer(t *testing.T) {
 	w := usageWorld(t)
 	w.ue("a", bothAccess)
 	w.session("a", 1, `'snssai':#1`)
-	w.wantAfter(time.Minute, "slice.deregistered a 1 NON_3GPP_ACCESS CONFIGURATION_UPDATE [1] []")
+	w.wantAfter(time.Minute, "slice.deregistered a 1 NON_3GPP_ACCESS CONFIGURATION_UPDATE [1] [] NETWORK_DEREGISTRATION")
 }
 
 func TestMultiAccessSessionCountsOnBothAccesses(t *testing.T) {
@@ -100,8 +100,8 @@ func TestMultiAccessSessionCountsOnBothAccesses(t *testing.T) {
 	w.wantAfter(time.Hour)
 	w.do(w.DeleteSession("a", 1, ""))
 	w.wantAfter(time.Minute,
-		"slice.deregistered a 1 3GPP_ACCESS CONFIGURATION_UPDATE [] [1]",
-		"slice.deregistered a 1 NON_3GPP_ACCESS CONFIGURATION_UPDATE [] []")
+		"slice.deregistered a 1 3GPP_ACCESS CONFIGURATION_UPDATE [] NETWORK_DEREGISTRATION [1]",
+		"slice.deregistered a 1 NON_3GPP_ACCESS CONFIGURATION_UPDATE [] [] NETWORK_DEREGISTRATION")
 }
 
 func TestNewValueAppliesFromTheNextStart(t *testing.T) {
@@ -126,7 +126,7 @@ func TestPolicyChoosesWhatFollowsSliceInactivity(t *testing.T) {
 		w.session("a", 1, `'snssai':#1`)
 		w.do(w.DeleteSession("a", 1, cause))
 	}
-	const byItself = "slice.deregistered a 1 3GPP_ACCESS NONE []"
+	const byItself = "slice.deregistered a 1 3GPP_ACCESS NONE [] IMPLICIT_DEREGISTRATION"
 	w := usageWorld(t)
 	end(w, sbi.CauseSliceInactivity)
 	w.wantAfter(time.Minute, byItself)
@@ -177,7 +177,7 @@ func TestOwnValuesComeBeforeTheSlicesInTheSameOrder(t *testing.T) {
 	w.register("b", `'slices':[{'snssai':#1,'source':'UDM','deregInactTimer':10},{'snssai':#1,'deregInactTimer':30,'sessInactTimer':3},
 		{'snssai':#1,'source':'PCF','deregInactTimer':20,'sessInactTimer':2}],`, "#1", sbi.Connected)
 	w.equal(w.values, map[session.TimerValue]time.Duration{{SUPI: "b", SNSSAI: id("1")}: 2 * time.Second})
-	w.wantAfter(10*time.Second, "slice.deregistered b 1 3GPP_ACCESS CONFIGURATION_UPDATE []")
+	w.wantAfter(10*time.Second, "slice.deregistered b 1 3GPP_ACCESS CONFIGURATION_UPDATE [] NETWORK_DEREGISTRATION")
 	w.restart(0)
 	w.equal(len(w.values), 1)
 	w.do(w.DeleteUE("b"))
@@ -198,7 +198,7 @@ func TestDraftOptionRunsTheTimerOnlyForSupportingUEs(t *testing.T) {
 	w := usageWorld(t)
 	w.slice("1", `{'onDemand':true,'deregInactTimer':60,'supportingUesOnly':true}`)
 	w.register("b", `'supportsUsageControl':true,`, "#1", sbi.Connected)
-	w.wantAfter(time.Minute, "slice.deregistered b 1 3GPP_ACCESS NONE []")
+	w.wantAfter(time.Minute, "slice.deregistered b 1 3GPP_ACCESS NONE [] IMPLICIT_DEREGISTRATION")
 }
 
 func TestOnDemandNSSAIFollowsTheConfiguredNSSAI(t *testing.T) {
@@ -278,6 +278,29 @@ func TestSyncReplacesSessionsAndKeepsTimers(t *testing.T) {
 	w.do(w.Sync(new(parse[Batch](`{'delete':['c','nobody'],'ues':[{'supi':'a',` + access + `},{'supi':'b',` + access + `},
 		{'supi':'d',` + access + `,'sessions':[{'pduSessionId':5,'snssai':#1,'accessTypes':['3GPP_ACCESS']}]}]}`))))
 	w.wantAfter(30*time.Second, deregisterA)
-	w.wantAfter(30*time.Second, "slice.deregistered b 1 3GPP_ACCESS CONFIGURATION_UPDATE []")
+	w.wantAfter(30*time.Second, "slice.deregistered b 1 3GPP_ACCESS CONFIGURATION_UPDATE [] NETWORK_DEREGISTRATION")
 	w.wantAfter(time.Hour)
+}
+
+func TestDeregistrationOfTheLastSliceFallsBack(t *testing.T) {
+	for fields, want := range map[string]string{
+		`'defaultNssai':[#2],`:                             "CONFIGURATION_UPDATE [2] DEFAULT_SLICE",
+		`'defaultNssai':[#2],'supportsUsageControl':true,`: "CONFIGURATION_UPDATE [2] DEFAULT_SLICE",
+		`'defaultNssai':[#1,#3],`:                          "CONFIGURATION_UPDATE [] NETWORK_DEREGISTRATION", // both are on demand
+		`'supportsUsageControl':true,`:                     "NONE [] IMPLICIT_DEREGISTRATION",
+		`'defaultNssai':[#2],'pendingNssai':[#4],`:         "CONFIGURATION_UPDATE []",
+	} {
+		w := usageWorld(t)
+		w.slice("3", onDemand60)
+		w.register("a", fields, "#1", sbi.Connected)
+		w.wantAfter(time.Minute, "slice.deregistered a 1 3GPP_ACCESS "+want)
+		w.wantAfter(time.Hour)
+	}
+}
+
+func TestUndoneSettingsLeaveNoPacedWork(t *testing.T) {
+	w := usageWorld(t)
+	w.must(w.PutSlice(id("1"), Settings{}))
+	w.Undo(Mark{})
+	w.equal(w.Stats().Pacing, false)
 }

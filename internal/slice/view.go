@@ -42,6 +42,7 @@ type UEStatus struct {
 	Accesses        map[sbi.AccessType]sbi.Access `json:"accesses"`
 	ConfiguredNSSAI []sbi.SNSSAI                  `json:"configuredNssai"`
 	RejectedNSSAI   []Rejected                    `json:"rejectedNssai"`
+	PendingNSSAI    []sbi.SNSSAI                  `json:"pendingNssai,omitempty"`
 	OnDemandNSSAI   []OnDemand                    `json:"onDemandNssai"`
 	ValidityTimes   []ValidityTime                `json:"validityTimes"`
 	Timers          []Timer                       `json:"timers"`
@@ -63,7 +64,7 @@ type OnDemand struct {
 // ValidityTime is one of the schedules that bear on a UE's slice.
 type ValidityTime struct {
 	SNSSAI sbi.SNSSAI `json:"snssai"`
-	Of     string     `json:"of" enum:"SLICE,HOME_SLICE,UE" doc:"Whose schedule it is. The slice is available while all are open."`
+	Of     string     `json:"of" enum:"SLICE,HOME_SLICE,UE" doc:"Whose schedule it is. The slice is available while its own, the UE's and one home slice's are open."`
 	Schedule
 	Availability
 }
@@ -97,6 +98,7 @@ type SessionStatus struct {
 	ContextURI  string            `json:"smContextUri,omitempty"`
 	ReleaseDue  sbi.Cause         `json:"releaseDue,omitempty"`
 	N4          *N4Status         `json:"n4,omitempty"`
+	OtherParts  []N4Status        `json:"otherParts,omitempty" doc:"Its parts on further UPFs."`
 }
 
 // N4Status is a session's part on a UPF.
@@ -193,17 +195,21 @@ func (m *Machine) describe(u *ue) UEStatus {
 }
 
 func (m *Machine) describeMember(v *UEStatus, u *ue, e *member) {
+	if e.denied && len(u.homesOf(e)) == 0 && !e.configured && e.allowed == 0 {
+		return // it only names a home slice
+	}
 	if cause := e.rejection(); cause != "" {
 		v.RejectedNSSAI = append(v.RejectedNSSAI, Rejected{e.id, cause})
 	}
 	if timer, applies := m.onDemand(u, e); applies && (m.inConfigured(u, e) || !u.hasConfigured) {
 		v.OnDemandNSSAI = append(v.OnDemandNSSAI, OnDemand{e.id, timer})
 	}
-	schedules := [...]Schedule{m.slice(e.id).Schedule, m.slice(e.home).Schedule, m.ownTerms(e).Schedule}
-	for i, validity := range m.validities(e) {
-		if validity.calendar != nil {
-			of := [...]string{"SLICE", "HOME_SLICE", "UE"}[i]
-			v.ValidityTimes = append(v.ValidityTimes, ValidityTime{e.id, of, schedules[i], m.availabilityOf(validity)})
+	if e.pending {
+		v.PendingNSSAI = append(v.PendingNSSAI, e.id)
+	}
+	for b := range m.bounds(e) {
+		if b.calendar != nil {
+			v.ValidityTimes = append(v.ValidityTimes, ValidityTime{e.id, b.of, *b.schedule, m.availabilityOf(b.validity)})
 		}
 	}
 	for n, at := range e.deregisterAt {
@@ -226,6 +232,11 @@ func (v *UEStatus) describeSessions(u *ue, id sbi.SNSSAI) {
 		if s != nil {
 			d.ID, d.AccessTypes, d.ContextURI, d.ReleaseDue = new(s.id), s.accesses.types(), s.contextURI, s.due
 			d.DNN, d.UEAddress, d.Emergency = cmp.Or(s.dnn, d.DNN), cmp.Or(s.address, d.UEAddress), s.emergency || d.Emergency
+		}
+		for _, part := range u.parts(s) {
+			if part != l {
+				d.OtherParts = append(d.OtherParts, N4Status{Ref: part.ref, UPF: part.upf, UPSEID: part.upSEID})
+			}
 		}
 		v.Sessions = append(v.Sessions, d)
 	}

@@ -29,6 +29,9 @@ type tb interface {
 // noon is where each world's wall clock starts: a Monday.
 var noon = time.Date(2027, 3, 1, 12, 0, 0, 0, time.UTC)
 
+// skipped stands in a world's values for session.TimerValue.Skip.
+const skipped time.Duration = -1
+
 // unpaced gives every UE its turn at once.
 var unpaced = Pacing{Rate: math.MaxInt32}
 
@@ -116,6 +119,9 @@ func (w *world) collect() {
 			delete(w.values, key)
 		} else {
 			w.values[key] = v.Timer
+			if v.Skip {
+				w.values[key] = skipped
+			}
 		}
 	}
 	for _, o := range w.Out.Orders {
