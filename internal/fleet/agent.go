@@ -253,6 +253,7 @@ func (a *Agent) saveNowAndThen(ctx context.Context) {
 func (a *Agent) Mount(server *api.Server) {
 	api.MountEvents(server, a.store)
 	api.MountAgent(server)
+	server.OnStatus(a.outputs.AddNotices)
 	server.OnStatus(func(_ context.Context, status *api.Status) error {
 		status.Fleet = &api.FleetStatus{Name: a.link.name, ID: a.host.String(), Connected: a.link.nc.IsConnected(), Agent: new(a.status())}
 		status.Notices = append(status.Notices, a.link.notices()...)

@@ -19,6 +19,7 @@ import (
 func (c *Coordinator) Mount(server *api.Server) {
 	server.MountSlices(router{&c.shared})
 	api.MountEvents(server, c.outputs)
+	server.OnStatus(c.outputs.readers.AddNotices)
 	api.MountHosts(server, c.retire)
 	server.OnStatus(func(ctx context.Context, status *api.Status) error {
 		status.Fleet = c.status(ctx)
