@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
@@ -231,7 +230,7 @@ func (r *Result) timeline() timeline {
 // mark is the word beside a session whose row could otherwise be misread.
 func (s *life) mark() string {
 	switch {
-	case s.unwatched != session.Watched || s.wasUnwatched != session.Watched:
+	case !s.seenWhole():
 		return "unwatched"
 	case s.Branch || len(s.withheld) > 0:
 		return "branch"

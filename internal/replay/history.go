@@ -30,6 +30,7 @@ type life struct {
 
 	unwatched    session.Reason // now
 	wasUnwatched session.Reason // the last reason that has passed
+	unsure       bool           // the core allowed for traffic that matched no tunnel
 
 	last       time.Duration   // its latest activity, or its establishment
 	longestGap time.Duration   // of the silences that activity ended
@@ -139,15 +140,26 @@ func (h *history) activity(s *life, at time.Duration) {
 	}
 }
 
-// setReason starts a new silence when a session is watched again, as the core does.
+// setReason starts a new silence when a session is watched again, as the core
+// does. Strays have times of their own, which catchUp brings.
 func (h *history) setReason(s *life, at time.Duration, reason session.Reason) {
 	if s.unwatched != session.Watched && reason == session.Watched {
-		s.last = max(s.last, at)
+		if s.unwatched != session.Stray {
+			s.last = max(s.last, at)
+		}
 		if s.unwatched != session.NoTunnel { // many sessions get their tunnels in two steps
 			s.wasUnwatched = s.unwatched
 		}
 	}
 	s.unwatched = reason
+}
+
+// catchUp takes the time from which the core counts a session's silence. That is
+// later than its last packet if strays or Usage Reports told of more.
+func (h *history) catchUp(s *life, last time.Duration) {
+	if last-s.last >= h.ladder[0] && !s.fixed {
+		s.unsure, s.last = true, last
+	}
 }
 
 func (h *history) setTunnels(s *life, now []pfcp.Tunnel) {
@@ -178,12 +190,16 @@ func (h *history) describe(info session.Info) {
 		s.Identity, s.timer = info.Identity, cmp.Or(info.Timer, s.timer)
 		s.fixed = info.TimerSource == session.TimerFromSMF || info.TimerSource == session.TimerExempt || info.Branch && !h.reportBranches
 		h.setReason(s, s.from+info.Age, info.Unwatched)
+		h.catchUp(s, s.from+info.Age-info.Idle)
 	}
 }
 
 func (h *history) change(c *session.Change) {
 	s := h.life(c.Ref, c.At)
 	s.Identity = c.Identity
+	if c.Kind == session.Idle && s.wasUnwatched == session.Stray {
+		h.catchUp(s, c.At-c.Timer)
+	}
 	switch {
 	case c.Kind == session.Idle && c.Releasable:
 		s.idle, s.timer = append(s.idle, span{c.At, c.At}), c.Timer

@@ -2,6 +2,7 @@ package replay
 
 import (
 	"iter"
+	"net/netip"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/replay/capture"
@@ -25,6 +26,9 @@ type observer struct {
 	totals  totals
 	history *history // nil in a brief replay
 	tunnels []pfcp.Tunnel
+	// speaker sent the latest datagram. It is a UPF whenever tunnels are new,
+	// since only its response brings them.
+	speaker netip.Addr
 }
 
 var _ session.Evidence = (*capture.Stamps)(nil)
@@ -43,20 +47,25 @@ func (o *observer) packet(p capture.GPDU, at time.Duration) {
 	}
 }
 
-// isSubscribers reports whether what looks like N4 is a UE's own traffic on N6.
-func (o *observer) isSubscribers(d *pfcp.Datagram) bool {
-	return o.stamps.IsSubscriber(d.Src.Addr()) || o.stamps.IsSubscriber(d.Dst.Addr())
+// datagram reports whether d is N4, and not a UE's own traffic on N6.
+func (o *observer) datagram(d *pfcp.Datagram) bool {
+	if o.stamps.IsSubscriber(d.Src.Addr()) || o.stamps.IsSubscriber(d.Dst.Addr()) {
+		return false
+	}
+	o.speaker = d.Src.Addr()
+	o.stamps.LearnSender(d)
+	return true
 }
 
 // Tunnels implements session.Observer.
 func (o *observer) Tunnels(ref session.Ref, at time.Duration, now iter.Seq2[pfcp.Tunnel, bool]) {
 	o.tunnels = o.tunnels[:0]
 	for t, local := range now {
-		role := capture.Peer
-		if local {
-			role = capture.Local
+		if !local {
+			o.stamps.Learn(t.Addr, capture.Peer)
+		} else if o.stamps.Role(t.Addr)&capture.Local == 0 {
+			o.stamps.LearnLocal(t.Addr, o.speaker)
 		}
-		o.stamps.Learn(t.Addr, role)
 		o.tunnels = append(o.tunnels, t)
 	}
 	if h := o.history; h != nil {
@@ -102,7 +111,6 @@ func (o *observer) change(c *session.Change) {
 		o.totals.sessions++
 		fallthrough
 	case session.Modified:
-		o.stamps.Learn(c.UPF, capture.UPF)
 		o.stamps.Learn(c.SMF, capture.SMF)
 		o.stamps.LearnSubscriber(c.UEAddress)
 		o.stamps.LearnSubscriber(c.UEPrefix.Addr())

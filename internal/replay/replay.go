@@ -111,7 +111,7 @@ func (p *player) play(ctx context.Context) error {
 		}
 		if in.N4 == nil {
 			p.observer.packet(in.GPDU, in.Time)
-		} else if !p.observer.isSubscribers(in.N4) {
+		} else if p.observer.datagram(in.N4) {
 			p.core.Observe(*in.N4)
 			if err := p.drain(); err != nil {
 				return err

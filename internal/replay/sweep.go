@@ -65,7 +65,12 @@ func (o outcome) reported() int { return o.cameBack + o.released + o.silent }
 func (o outcome) returning() float64 { return float64(o.cameBack) / float64(o.reported()) }
 
 // tunable reports whether a configured timeout would decide when s is reported.
-func (s *life) tunable() bool { return !s.fixed && s.unwatched == session.Watched }
+func (s *life) tunable() bool { return !s.fixed && s.seenWhole() }
+
+// seenWhole reports whether all of a session's silences are known.
+func (s *life) seenWhole() bool {
+	return s.unwatched == session.Watched && s.wasUnwatched == session.Watched && !s.unsure
+}
 
 // sweep returns the outcome of each rung.
 func (l ladder) sweep(sessions []*life) []outcome {

@@ -90,10 +90,13 @@ func (r *Result) remarks(s *life) (remarks []string) {
 	} else if s.Branch {
 		remarks = append(remarks, "a branch")
 	}
-	if s.unwatched != session.Watched {
+	switch {
+	case s.unwatched != session.Watched:
 		remarks = append(remarks, "unwatched: "+s.unwatched.String())
-	} else if s.wasUnwatched != session.Watched {
+	case s.wasUnwatched != session.Watched:
 		remarks = append(remarks, "unwatched for a time: "+s.wasUnwatched.String())
+	case s.unsure:
+		remarks = append(remarks, "may have had unseen traffic")
 	}
 	if s.ending != 0 && s.ending != pfcp.Deleted {
 		remarks = append(remarks, fmt.Sprintf("ended at %s: %s", r.clock(s.to), s.ending))

@@ -12,6 +12,7 @@ import (
 const (
 	typeEstablishmentRequest  = 50
 	typeEstablishmentResponse = 51
+	typeReportRequest         = 56
 	ieCause                   = 19
 	firstRefusal              = 64
 )
@@ -40,6 +41,11 @@ func (m message) aboutSession() bool { return m.kind >= typeEstablishmentRequest
 
 // isRequest goes by the type's parity, which type 11, a lone response, turns round.
 func (m message) isRequest() bool { return m.kind != 11 && (m.kind%2 == 1) == (m.kind < 11) }
+
+// fromUPF reports whether only a UPF sends such a message.
+func (m message) fromUPF() bool {
+	return m.aboutSession() && m.kind <= typeReportRequest && m.isRequest() == (m.kind == typeReportRequest)
+}
 
 func (m message) cause() pfcp.Cause {
 	for b := m.ies; len(b) > 4; b = b[min(4+int(be.Uint16(b[2:])), len(b)):] {

@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -41,6 +42,7 @@ type address struct {
 	netip.Addr
 	id       uint32
 	role     Role
+	upf      *address // whose it is, if it is Local or UPF
 	matched  bool
 	to, from int // G-PDUs
 }
@@ -73,6 +75,7 @@ type stray struct {
 type strayKey struct {
 	teid pfcp.TEID
 	way  way
+	upf  *address // that received it, if that was known
 }
 
 type sighting struct {
@@ -116,6 +119,26 @@ func (s *Stamps) key(t pfcp.Tunnel) tunnelKey { return tunnelKey{s.address(t.Add
 
 // Learn adds a role to an address.
 func (s *Stamps) Learn(addr netip.Addr, role Role) { s.address(addr).role |= role }
+
+// LearnLocal notes that addr is an N3 or N9 address of the UPF with this N4 address.
+func (s *Stamps) LearnLocal(addr, upf netip.Addr) {
+	a := s.address(addr)
+	a.role, a.upf = a.role|Local, s.learnUPF(upf)
+}
+
+// LearnSender notes the sender of d if it must be a UPF. One whose sessions are
+// all older than the capture shows in no other way.
+func (s *Stamps) LearnSender(d *pfcp.Datagram) {
+	if m, _ := firstMessage(d); m.fromUPF() || s.Role(d.Dst.Addr()) == SMF {
+		s.learnUPF(d.Src.Addr())
+	}
+}
+
+func (s *Stamps) learnUPF(addr netip.Addr) *address {
+	a := s.address(addr)
+	a.role, a.upf = a.role|UPF, cmp.Or(a.upf, a)
+	return a.upf
+}
 
 // Role returns all that has been learnt of an address.
 func (s *Stamps) Role(addr netip.Addr) Role {
@@ -227,17 +250,22 @@ func (s *Stamps) addStray(to *address, key tunnelKey, ways way, at time.Duration
 			continue
 		}
 		here.last[i] = at
-		latest := s.byTEID[strayKey{key.teid, w}]
+		k := strayKey{teid: key.teid, way: w}
+		if w == received {
+			k.upf = to.upf
+		}
+		latest := s.byTEID[k]
 		if latest[0].address != to {
 			latest[1] = latest[0]
 		}
 		latest[0] = sighting{to, at}
-		s.byTEID[strayKey{key.teid, w}] = latest
+		s.byTEID[k] = latest
 	}
 	s.strays[key] = here
 }
 
-// Strays implements session.Evidence.
+// Strays implements session.Evidence. What another UPF received is left out,
+// since this one's host would not have seen it.
 func (s *Stamps) Strays(t pfcp.Tunnel, local bool) pfcp.Strays {
 	i, w := 1, sent
 	if local {
@@ -245,10 +273,12 @@ func (s *Stamps) Strays(t pfcp.Tunnel, local bool) pfcp.Strays {
 	}
 	own := s.address(t.Addr)
 	strays := pfcp.Strays{Here: s.strays[tunnelKey{own.id, t.TEID}].last[i]}
-	for _, other := range s.byTEID[strayKey{t.TEID, w}] {
-		if other.address != nil && other.address != own {
-			strays.Elsewhere, strays.Addr = other.at, other.address.Addr
-			break
+	for _, upf := range [...]*address{nil, own.upf} {
+		for _, other := range s.byTEID[strayKey{t.TEID, w, upf}] {
+			a := other.address
+			if other.at > strays.Elsewhere && a != own && (!local || a.upf == nil || a.upf == own.upf) {
+				strays.Elsewhere, strays.Addr = other.at, a.Addr
+			}
 		}
 	}
 	return strays

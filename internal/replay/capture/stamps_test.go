@@ -11,6 +11,7 @@ import (
 func TestStraysAreFoundByTEIDAndDirection(t *testing.T) {
 	addr := netip.MustParseAddr
 	upf, gnb, ue, inside, other := addr("192.0.2.7"), addr("192.0.2.1"), addr("10.45.0.2"), addr("10.0.0.7"), addr("192.0.2.2")
+	n9, second := addr("198.51.100.7"), addr("192.0.2.8")
 	up, down := pfcp.Tunnel{Addr: upf, TEID: 1}, pfcp.Tunnel{Addr: gnb, TEID: 1}
 	packet := func(from, to netip.Addr) GPDU { return GPDU{Tunnel: pfcp.Tunnel{Addr: to, TEID: 1}, From: from} }
 	for name, c := range map[string]struct {
@@ -20,6 +21,8 @@ func TestStraysAreFoundByTEIDAndDirection(t *testing.T) {
 	}{
 		"a match":                   {packets: []GPDU{packet(gnb, upf)}, matched: true},
 		"to the UPF behind NAT":     {packets: []GPDU{packet(gnb, inside)}, up: pfcp.Strays{Elsewhere: sec, Addr: inside}},
+		"to its other address":      {packets: []GPDU{packet(gnb, n9), packet(gnb, second)}, up: pfcp.Strays{Elsewhere: sec, Addr: n9}},
+		"to another UPF":            {packets: []GPDU{packet(gnb, second)}},
 		"to a gNB behind NAT":       {packets: []GPDU{packet(upf, other)}, down: pfcp.Strays{Elsewhere: sec, Addr: other}},
 		"with both translated":      {packets: []GPDU{packet(other, inside)}, up: pfcp.Strays{Elsewhere: sec, Addr: inside}, down: pfcp.Strays{Elsewhere: sec, Addr: inside}},
 		"on a misread rule":         {packets: []GPDU{packet(upf, other), packet(upf, gnb), packet(upf, gnb)}, down: pfcp.Strays{Here: 3 * sec, Elsewhere: sec, Addr: other}},
@@ -27,7 +30,9 @@ func TestStraysAreFoundByTEIDAndDirection(t *testing.T) {
 		"seen in a UE's own tunnel": {packets: []GPDU{{Tunnel: pfcp.Tunnel{Addr: inside, TEID: 1}, From: gnb, Forwarded: true}}},
 	} {
 		s := NewStamps(nil)
-		s.Learn(upf, Local)
+		s.LearnLocal(upf, upf)
+		s.LearnLocal(n9, upf)
+		s.LearnLocal(second, second)
 		s.Learn(gnb, Peer)
 		s.LearnSubscriber(ue)
 		_ = s.Add(up)
