@@ -83,7 +83,7 @@ func revocation(s *stage) error {
 	}
 	drone.fate = "revoked"
 	s.say("NSSAAF", "revokes that slice for drone, with 1s of grace")
-	revocation := fmt.Sprintf(`{"supi": %q, "snssai": {"sst": 2, "sd": "00000c"}}`, drone.id.SUPI())
+	revocation := fmt.Sprintf(`{"notifType": "SLICE_REVOCATION", "supi": %q, "snssai": {"sst": 2, "sd": "00000c"}}`, drone.id.SUPI())
 	if err := s.daemon.Call(http.MethodPost, "/v1/revocations", revocation); err != nil {
 		return err
 	}
