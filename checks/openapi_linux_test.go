@@ -39,6 +39,8 @@ func TestTheHTTPAPIOnlyGrows(t *testing.T) {
 	conf.DryRun = true
 	server := openStoreV1(t, conf)
 	server.MountSessions(fleettest.NewTable(), nil)
+	server.MountSubscriber(nil)
+	server.MountReleases(nil)
 	api.MountHosts(server, nil)
 	offered := contract(t, get(server, "/openapi.json"))
 	testenv.StillOffers(t, "testdata/openapi.txt", offered)

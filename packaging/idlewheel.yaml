@@ -2,7 +2,8 @@
 # /usr/share/doc/idlewheel/docs/configuration.md.
 #
 # "systemctl reload idlewheel" applies timers, rules, slices and webhooks. The
-# rest needs "systemctl restart idlewheel", which loses no timer.
+# rest needs "systemctl restart idlewheel", which loses no timer. Before that, run
+# "idlewheel check --config /etc/idlewheel/idlewheel.yaml".
 # Durations are seconds, or have a unit: 600, 600s, 10m.
 
 # Give events, but send no report and no release. Watch "idlewheel status" and
@@ -15,6 +16,8 @@ timeout: 10m
 
 # The first rule that matches a session gives its timer.
 #rules:
+#  - supi: [imsi-999700000000007, imsi-9997001*]
+#    timeout: off
 #  - dnn: meters
 #    timeout: 2h
 #  - snssai: {sst: 1, sd: 000001}
@@ -23,6 +26,12 @@ timeout: 10m
 
 # DNNs and Network Instances that only the SMF's own timer applies to.
 #exempt: [ims, sos]
+
+# Open5GS and free5GC do not act on an inactivity report. This releases idle
+# sessions through the core's own interfaces: see releases.md.
+#release:
+#  core: open5gs
+#  nrf: http://127.0.0.10:7777
 
 # Open5GS writes the bytes of an SD in reverse on N4.
 #swapSD: true
@@ -39,7 +48,7 @@ timeout: 10m
 #    sessInactTimer: 10m
 #    deregInactTimer: 1h
 
-# The interfaces to hook. By default all, also those that come later.
+# The interfaces to watch. By default all, also those that come later.
 #interfaces: [eth0, lo]
 
 # Behind NAT: the N3 address that N4 announces, and the one on this host.
@@ -47,8 +56,7 @@ timeout: 10m
 #  203.0.113.7: 192.0.2.7
 
 # The most sessions to follow, and the room for N4 while idlewheel is stopped.
-# Set them before the first start: a change needs "idlewheel detach", which
-# forgets the current sessions.
+# A restart changes either in place, and keeps every session.
 #maxSessions: 1_000_000
 #ringSize: 16MiB
 

@@ -70,6 +70,8 @@ func uncommented(t *testing.T) *config.Config {
 func TestEachCommentedExampleIsValid(t *testing.T) {
 	if conf := uncommented(t); len(conf.Policy.Rules) == 0 || conf.NATS.URL == "" {
 		t.Errorf("the examples were not all read: %+v", conf)
+	} else if warnings := conf.Warnings(); len(warnings) > 0 {
+		t.Errorf("some examples have no effect: %q", warnings)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/output"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -19,6 +20,7 @@ var checks = []func(*config.Config) error{
 	checkPrograms,
 	checkNsmf,
 	checkOutputs,
+	fleet.Check,
 }
 
 // Check returns the error that Run would with conf, once the instance that runs
