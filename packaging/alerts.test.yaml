@@ -54,6 +54,9 @@ tests:
       - {series: 'idlewheel_reports_total{instance="a", smf="s", outcome="refused"}', values: 0+9x40}
       - {series: 'idlewheel_reports_total{instance="a", smf="s", outcome="accepted"}', values: 0+1x40}
       - {series: 'idlewheel_reports_queued{instance="a", smf="s"}', values: 2000x40}
+      - {series: 'idlewheel_releases_held{instance="a"}', values: 1x40}
+      - {series: 'idlewheel_releases_total{instance="a", outcome="failed"}', values: 0+2x40}
+      - {series: 'idlewheel_releases_total{instance="a", outcome="completed"}', values: 0+8x40}
       - {series: 'idlewheel_reload_failed{instance="a"}', values: 1x40}
       - {series: 'idlewheel_notices{instance="a", check="tables", level="critical"}', values: 1x40}
       - {series: 'idlewheel_disk_full{instance="a"}', values: 1x40}
@@ -73,6 +76,8 @@ tests:
           - {labels: '{alertname="IdlewheelTimersLate"}', value: 1}
           - {labels: '{alertname="IdlewheelReportsFailing"}', value: 1}
           - {labels: '{alertname="IdlewheelReportsBacklogged"}', value: 1}
+          - {labels: '{alertname="IdlewheelReleasesHeld"}', value: 1}
+          - {labels: '{alertname="IdlewheelReleasesFailing"}', value: 1}
           - {labels: '{alertname="IdlewheelReloadFailed"}', value: 1}
           - {labels: '{alertname="IdlewheelNeedsAttention"}', value: 1}
           - {labels: '{alertname="IdlewheelDiskFull"}', value: 1}

@@ -68,6 +68,23 @@ groups:
           summary: Reports from {{ $labels.instance }} to SMF {{ $labels.smf }} have queued for 15 minutes
           description: Raise reports.rate if the SMF can take more, or find why it is slow.
 
+      - alert: IdlewheelReleasesHeld
+        expr: idlewheel_releases_held == 1
+        labels: {severity: critical}
+        annotations:
+          summary: idlewheel on {{ $labels.instance }} has stopped releasing sessions
+          description: It suspects a fault, as when many sessions fall silent together. "idlewheel status" says why, and how to go on.
+
+      - alert: IdlewheelReleasesFailing
+        expr: |
+          sum by (instance) (rate(idlewheel_releases_total{outcome="failed"}[15m]))
+            / sum by (instance) (rate(idlewheel_releases_total[15m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the releases from {{ $labels.instance }} fail"
+          description: Each session.release-failed event names the step and the reason. "idlewheel doctor" tests the core.
+
       - alert: IdlewheelReloadFailed
         expr: idlewheel_reload_failed == 1
         for: 5m

@@ -20,7 +20,7 @@ timeout: 10m
 #    timeout: off
 #  - dnn: meters
 #    timeout: 2h
-#  - snssai: {sst: 1, sd: 000001}
+#  - snssai: {sst: 1, sd: 000002}
 #    ueRange: 10.45.0.0/16
 #    timeout: off
 
@@ -82,7 +82,8 @@ timeout: 10m
 #    secretFile: webhook.secret
 #    types: [session.idle, session.release-requested]
 
-# The SMFs and AMFs that may be called to release a session over Nsmf.
+# In place of release, on another core: the SMFs and AMFs that may be called
+# over Nsmf.
 #nsmf:
 #  hosts: [smf.example.net:7777, amf.example.net:7777]
 

@@ -25,6 +25,9 @@ import (
 	"github.com/idlewheel/idlewheel/internal/fleet"
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
+	"github.com/idlewheel/idlewheel/internal/release"
+	"github.com/idlewheel/idlewheel/internal/release/cores"
+	"github.com/idlewheel/idlewheel/internal/release/releasetest"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
@@ -68,9 +71,12 @@ func uncommented(t *testing.T) *config.Config {
 }
 
 func TestEachCommentedExampleIsValid(t *testing.T) {
-	if conf := uncommented(t); len(conf.Policy.Rules) == 0 || conf.NATS.URL == "" {
+	conf := uncommented(t)
+	if len(conf.Policy.Rules) == 0 || conf.NATS.URL == "" {
 		t.Errorf("the examples were not all read: %+v", conf)
-	} else if warnings := conf.Warnings(); len(warnings) > 0 {
+	}
+	conf.Nsmf = config.Default().Nsmf // it is the alternative to release
+	if warnings := conf.Warnings(); len(warnings) > 0 {
 		t.Errorf("some examples have no effect: %q", warnings)
 	}
 }
@@ -80,6 +86,17 @@ type quietService struct{ session.Service }
 
 func (quietService) Stats(context.Context) (session.Stats, error) {
 	return session.Stats{Tables: []session.TableUse{{Name: "sessions"}}, SMFs: []session.SMFStats{{SMF: netip.IPv6Loopback()}}}, nil
+}
+
+// openReleases starts the releases of a host whose core is away.
+func openReleases(registry prometheus.Registerer, log *slog.Logger) (io.Closer, error) {
+	conf := config.Default().Release
+	conf.Core, conf.NRF = "open5gs", "http://127.0.0.1:9"
+	service, err := release.Open(release.Options{Cores: cores.All, Config: conf, Keeper: releasetest.NewKeeper(), Journal: new(releasetest.Journal), Log: log})
+	if err != nil {
+		return nil, err
+	}
+	return service, registry.Register(service)
 }
 
 // served returns idlewheel's own metrics, from the real collectors of a lone
@@ -102,6 +119,7 @@ func served(t *testing.T) map[string]*dto.MetricFamily {
 		},
 		func(r prometheus.Registerer) (io.Closer, error) { return fleet.OpenAgent(t.Context(), host(r)) },
 		func(r prometheus.Registerer) (io.Closer, error) { return daemon.OpenLocal(t.Context(), host(r)) },
+		func(r prometheus.Registerer) (io.Closer, error) { return openReleases(r, log) },
 	} {
 		registry := api.NewRegistry()
 		role, err := start(registry)

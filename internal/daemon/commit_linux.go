@@ -15,20 +15,20 @@ const commitEvery = 20 * time.Millisecond
 
 // committing returns the Consume for the loop to call. The loop hands over the
 // next batch, and lets go of the last, only when that returns.
-func (l *loop) committing(svc consumer) func(context.Context, []session.Change) error {
-	local, ok := svc.(*Local)
-	if !ok {
-		return svc.Consume
-	}
+func (l *loop) committing(svc *releasing) func(context.Context, []session.Change) error {
 	return func(ctx context.Context, changes []session.Change) error {
 		next := time.Now().Add(commitEvery)
-		if err := local.Consume(ctx, changes); err != nil {
+		if err := svc.Consume(ctx, changes); err != nil {
 			return err
 		}
 		if len(changes) < cap(changes) {
 			retry.Sleep(ctx, time.Until(next))
 		}
-		return l.awaitDisk(ctx, local)
+		// A fleet's host goes on, since all deregistrations would wait for it.
+		if local, ok := svc.consumer.(*Local); ok {
+			return l.awaitDisk(ctx, local)
+		}
+		return nil
 	}
 }
 
