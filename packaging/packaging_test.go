@@ -96,7 +96,14 @@ func openReleases(registry prometheus.Registerer, log *slog.Logger) (io.Closer, 
 	if err != nil {
 		return nil, err
 	}
-	return service, registry.Register(service)
+	return releases{service}, registry.Register(service)
+}
+
+type releases struct{ *release.Service }
+
+func (r releases) Close() error {
+	r.Service.Close()
+	return nil
 }
 
 // served returns idlewheel's own metrics, from the real collectors of a lone
