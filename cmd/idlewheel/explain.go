@@ -151,6 +151,8 @@ func tellEvent(e *event.Event) string {
 		if e.Restored {
 			sentence = subject + " was restored after its UPF's restart"
 		}
+	case event.SessionNamed:
+		sentence = subject + " was matched to its subscriber"
 	case event.SessionIdle:
 		sentence = subject + " had been silent for its timer of " + secondsText(e.Timer)
 	case event.SessionReleased:

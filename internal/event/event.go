@@ -21,6 +21,7 @@ type Type string
 // The events that N4 and the session timers give.
 const (
 	SessionEstablished Type = "session.established"
+	SessionNamed       Type = "session.named"
 	SessionIdle        Type = "session.idle"
 	SessionReleased    Type = "session.released"
 	SessionOrphaned    Type = "session.orphaned"
@@ -60,6 +61,7 @@ type Event struct {
 
 var changeTypes = [...]Type{
 	session.Established: SessionEstablished,
+	session.Modified:    SessionNamed,
 	session.Idle:        SessionIdle,
 	session.Released:    SessionReleased,
 	session.Orphaned:    SessionOrphaned,
@@ -67,7 +69,7 @@ var changeTypes = [...]Type{
 
 // FromChange returns the event for a change, and false for a change that has none.
 func FromChange(c *session.Change) (Event, bool) {
-	if int(c.Kind) >= len(changeTypes) || changeTypes[c.Kind] == "" {
+	if int(c.Kind) >= len(changeTypes) || changeTypes[c.Kind] == "" || c.Kind == session.Modified && !c.Named {
 		return Event{}, false
 	}
 	e := Event{

@@ -2,7 +2,7 @@ package event
 
 // Types lists every type of event.
 var Types = []Type{
-	SessionEstablished, SessionIdle, SessionReleased, SessionOrphaned, SessionReleaseRequested,
+	SessionEstablished, SessionNamed, SessionIdle, SessionReleased, SessionOrphaned, SessionReleaseRequested,
 	SliceDeregistered, SliceClosing, SliceUnavailable, SliceAvailable, SliceRevoked, UEUpdateDue,
 	SessionReleaseCompleted, SessionReleaseFailed, SessionReleaseRehearsed,
 }

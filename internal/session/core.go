@@ -76,6 +76,8 @@ type Core struct {
 	timers  []timer
 	doubts  []doubt
 	reports []reportNote
+	// smfsChangeTimers is set once any Modification has carried a timer.
+	smfsChangeTimers *bool
 
 	wheel  *wheel.Wheel
 	outbox *outbox
@@ -128,11 +130,12 @@ func New(cfg Config) (*Core, error) {
 		return nil, err
 	}
 	slots := c.follower.Slots()
-	var errs [5]error
+	var errs [6]error
 	c.timers, errs[0] = arena.Array[timer](c.mem, "session.timers", slots)
 	c.outbox, errs[1] = newOutbox(c.mem)
 	c.doubts, errs[3] = arena.Array[doubt](c.mem, "session.doubts", slots)
 	c.reports, errs[4] = arena.Array[reportNote](c.mem, "session.reports", slots)
+	c.smfsChangeTimers, errs[5] = arena.Value[bool](c.mem, "session.smfsChangeTimers")
 	// A dry run has a Reporter's regions too, so that a live run can follow it.
 	pace := cfg.Pace
 	if cfg.Transport == nil {

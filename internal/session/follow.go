@@ -85,7 +85,7 @@ func (c *Core) modified(change *pfcp.Change) {
 	}
 	c.review(s, t, now)
 	if c.identityChanged(before, s) {
-		c.announce(s, notice{kind: Modified, at: now})
+		c.announce(s, notice{kind: Modified, at: now, named: !hasSUPI(before) && hasSUPI(s)})
 	}
 }
 

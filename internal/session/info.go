@@ -119,6 +119,8 @@ type Change struct {
 	TimerRule   RuleNumber
 	// WasBusy is set for Idle if a packet came before the silence.
 	WasBusy bool
+	// Named is set for Modified if the session has just got its SUPI.
+	Named bool
 	// Ending is set for Released.
 	Ending pfcp.Ending
 	// Releasable is set for Idle unless the session is a Branch that the

@@ -66,6 +66,9 @@ func (c *Core) judge(s *pfcp.Session, t timer, now time.Duration) verdict {
 	case v.phase == spent:
 	case v.value == 0 || v.flags&ieSpent != 0 && !v.phase.idle():
 		v.phase, v.value = untimed, 0
+		if v.reason == Stray { // which lasts for one timer
+			v.reason = Watched
+		}
 	case v.phase == untimed || now < v.deadline(): // the value may have been raised
 		v.phase, v.flags = counting, v.flags&^ieSpent
 	case v.phase.idle():

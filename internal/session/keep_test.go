@@ -28,6 +28,9 @@ func TestANameChoosesTheTimerAnew(t *testing.T) {
 		r.establish()
 		r.at(20).Name(r.now, session.Naming{Ref: r.info().Ref, SUPI: name, SNSSAI: sliceA})
 		r.expectReports(c.want)
+		if r.changes[1].Named != (name != "") {
+			t.Errorf("named %q, the session changed to %+v", name, r.changes[1])
+		}
 		if idle := r.changes[len(r.changes)-1]; idle.SUPI != name || idle.SNSSAI != sliceA || idle.TimerRule != c.rule {
 			t.Errorf("named %q, the session went idle as %+v", name, idle)
 		}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -20,7 +21,12 @@ type doubt struct {
 	carried time.Duration
 	// shown is when each direction's tunnels were last shown to be right.
 	shown stamps
+	// timerShown is the same for the SMF's own timer.
+	timerShown time.Duration
 }
+
+// sure returns a time up to which no missed message has left the session out of date.
+func (d *doubt) sure() time.Duration { return min(d.shown.uplink, d.shown.downlink, d.timerShown) }
 
 // lastMiss returns the latest time at which the tap may have missed a message
 // about a session. A header holds the receiver's SEID, so a request and a
@@ -43,7 +49,8 @@ func (c *Core) lastMiss(s *pfcp.Session) (at time.Duration, blind Reason) {
 
 // weighN4 sets missedN4 while what is known of a session may be out of date. That
 // ends when both directions have since been shown, by packets or by N4, or when
-// the peers' sequence numbers show that nothing was missed after all.
+// the peers' sequence numbers show that nothing was missed after all. Where
+// SMFs are known to change their timers, N4 must give the timer anew too.
 func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 	was := v.flags&missedN4 != 0
 	v.flags &^= missedN4
@@ -63,7 +70,7 @@ func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 		d.noticed = now + 1
 	}
 	v.missed = missed
-	sure := max(v.born, min(d.shown.uplink, d.shown.downlink))
+	sure := max(v.born, d.sure())
 	unbroken := d.noticed <= sure && sure < missed && c.follower.Unbroken(s, sure, missed)
 	missed = max(missed, d.noticed)
 	if unbroken || v.stamps.uplink > missed+inFlight {
@@ -72,7 +79,10 @@ func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 	if unbroken || v.stamps.downlink > missed+inFlight {
 		d.shown.downlink = max(d.shown.downlink, missed)
 	}
-	if min(d.shown.uplink, d.shown.downlink) >= missed {
+	if unbroken || !*c.smfsChangeTimers {
+		d.timerShown = max(d.timerShown, missed)
+	}
+	if d.sure() >= missed {
 		return
 	}
 	v.flags |= missedN4
@@ -84,6 +94,9 @@ func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 
 // weighModification notes what a Modification adds to the doubt about a session, or takes from it.
 func (c *Core) weighModification(change *pfcp.Change, v *verdict) {
+	if change.HasTimer && !*c.smfsChangeTimers {
+		*arena.Edit(c.mem, c.smfsChangeTimers) = true
+	}
 	if !change.Missed && v.flags&missedN4 == 0 {
 		return
 	}
@@ -103,6 +116,9 @@ func (c *Core) weighModification(change *pfcp.Change, v *verdict) {
 		if v.missed <= v.born {
 			v.flags &^= missedN4
 		}
+	}
+	if change.HasTimer {
+		v.doubt.timerShown = change.Time
 	}
 	if change.ShowsUplink {
 		v.doubt.shown.uplink = change.Time

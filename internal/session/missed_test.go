@@ -59,6 +59,18 @@ func TestMissedN4EndsWhenBothDirectionsAreShown(t *testing.T) {
 	}
 }
 
+func TestWhereSMFsChangeTimersTheTimerMustBeShownToo(t *testing.T) {
+	r := newRig(t, tenSeconds)
+	r.establish()
+	r.modify(n4.Timer(time.Minute))
+	misses["a lost request"](r.at(9))
+	r.at(30).packet(uplink)
+	r.packet(downlink)
+	r.at(32).expectUnwatched(session.N4Lost)
+	r.modify(n4.Timer(time.Minute))
+	r.expectReports(92)
+}
+
 func TestGapInWhichNoNumberWasUsedMissedNothing(t *testing.T) {
 	r := newRig(t, tenSeconds)
 	r.establish()

@@ -65,7 +65,8 @@ type addendum struct {
 	rule    RuleNumber
 	ending  pfcp.Ending
 
-	restored, intermediate, wasBusy bool
+	restored, intermediate, wasBusy, named bool
+	_                                      [3]byte
 }
 
 const (
@@ -91,7 +92,7 @@ type notice struct {
 	choice
 	ending pfcp.Ending
 
-	releasable, wasIdle, wasBusy bool
+	releasable, wasIdle, wasBusy, named bool
 }
 
 func newOutbox(mem arena.Memory) (*outbox, error) {
@@ -140,7 +141,7 @@ func (c *Core) announce(s *pfcp.Session, n notice) {
 	o := c.outbox
 	b := append(o.buf[:0], arena.Bytes(&e)...)
 	b = append(append(append(b, c.supi...), s.DNN[:e.dnnLen]...), instance[:e.instanceLen]...)
-	more := addendum{context: s.Context, rule: n.rule, ending: n.ending, restored: s.Restored, intermediate: s.Intermediate, wasBusy: n.wasBusy}
+	more := addendum{context: s.Context, rule: n.rule, ending: n.ending, restored: s.Restored, intermediate: s.Intermediate, wasBusy: n.wasBusy, named: n.named}
 	b = append(b, arena.Bytes(&more)...)
 	binary.NativeEndian.PutUint32(b, arena.Sum(1, b[4:]))
 	o.buf = b
@@ -164,7 +165,7 @@ func (o *outbox) take(buf []Change) []Change {
 		copy(arena.Bytes(&more), texts[len(supi)+len(dnn)+len(instance):])
 		change := Change{
 			Seq: o.handedSeq, Kind: e.kind &^ hasAddendum, At: e.at, Timer: e.timer, TimerSource: sources[e.source], Releasable: e.releasable, WasIdle: e.wasIdle,
-			TimerRule: more.rule, WasBusy: more.wasBusy, Ending: more.ending,
+			TimerRule: more.rule, WasBusy: more.wasBusy, Named: more.named, Ending: more.ending,
 			Identity: Identity{
 				Ref: e.ref, UPF: netip.AddrFrom16(e.upf).Unmap(), SMF: netip.AddrFrom16(e.smf).Unmap(), UPSEID: e.up, CPSEID: e.cp,
 				SUPI: sbi.SUPI(supi), DNN: o.name(dnn), NetworkInstance: o.name(instance),

@@ -32,7 +32,11 @@ type truth struct {
 	downlink pfcp.Tunnel
 	forwards bool
 	busy     bool
-	pending  bool // the SMF awaits a response, and sends nothing else
+	// natted says that the host translates its uplink's address, and bare that
+	// the SMF has removed all its rules. A leaked session is one that the UE and the gNB have
+	// forgotten: it carries nothing, and its downlink's TEID is free for others.
+	natted, bare, leaked bool
+	pending              bool // the SMF awaits a response, and sends nothing else
 
 	timer   time.Duration
 	fromSMF bool
@@ -51,7 +55,7 @@ type truth struct {
 
 // world is a UPF's host and an SMF, with every fault that we claim to survive:
 // lost, repeated and reordered datagrams, a tap that overflows, peers that
-// restart, and a daemon that dies between any two writes.
+// restart, the habits of real peers, and a daemon that dies between any two writes.
 type world struct {
 	*rig
 	rand     *rand.Rand
@@ -66,6 +70,8 @@ type world struct {
 	log           []session.Change
 	acked         uint64
 	sent, crashes int
+	// These count the sessions at random turns.
+	looked, unwatched int
 }
 
 type event struct {
@@ -130,7 +136,7 @@ func (w *world) unused(taken func(*truth, uint32) bool) uint32 {
 }
 
 func (w *world) newDownlink() pfcp.Tunnel {
-	return pfcp.Tunnel{Addr: n4.GNB, TEID: pfcp.TEID(w.unused(func(s *truth, n uint32) bool { return s.forwards && s.downlink.TEID == pfcp.TEID(n) }))}
+	return pfcp.Tunnel{Addr: n4.GNB, TEID: pfcp.TEID(w.unused(func(s *truth, n uint32) bool { return s.forwards && !s.leaked && s.downlink.TEID == pfcp.TEID(n) }))}
 }
 
 func (w *world) establishOne() {
@@ -139,6 +145,7 @@ func (w *world) establishOne() {
 		up:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.up == pfcp.SEID(n) })),
 		cp:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.cp == pfcp.SEID(n) })),
 		uplink: pfcp.Tunnel{Addr: n4.N3, TEID: w.serial}, downlink: w.newDownlink(), forwards: true, timer: simTimeout, active: w.now,
+		natted: w.chance(0.1),
 	}
 	ies := []*ie.IE{
 		n4.Uplink(1, ie.New(ie.FTEID, []byte{0x05})), ie.NewCreatedPDR(ie.NewPDRID(1), n4.FTEID(s.uplink)), n4.Downlink(1, s.downlink),
@@ -154,7 +161,12 @@ func (w *world) establishOne() {
 
 func (w *world) signal(s *truth) {
 	done := func() { s.excused = true }
-	switch w.rand.IntN(5) {
+	if s.bare {
+		s.bare, s.downlink, s.forwards = false, w.newDownlink(), true
+		w.exchange(s, w.Modify(s.up, s.cp, n4.Uplink(1, n4.FTEID(s.uplink)), n4.Downlink(1, s.downlink)), done)
+		return
+	}
+	switch w.rand.IntN(8) {
 	case 0:
 		s.downlink, s.forwards = w.newDownlink(), true
 		w.exchange(s, w.Modify(s.up, s.cp, n4.Handover(1, s.downlink)), done)
@@ -169,13 +181,28 @@ func (w *world) signal(s *truth) {
 			n4.With(s.up, n4.Handover(1, w.newDownlink()), n4.Timer(time.Second)), n4.With(s.cp, ie.NewCause(64))), done)
 	case 4:
 		w.exchange(s, w.Delete(s.up, s.cp), func() { w.sessions = slices.DeleteFunc(w.sessions, func(o *truth) bool { return o == s }) })
+	case 5:
+		s.bare, s.forwards = true, false
+		w.exchange(s, w.Modify(s.up, s.cp, ie.NewRemovePDR(ie.NewPDRID(1)), ie.NewRemoveFAR(ie.NewFARID(1))), done)
+	case 6: // refused, and applied all the same
+		w.serial++
+		s.downlink, s.forwards = pfcp.Tunnel{Addr: n4.GNB, TEID: 100 + w.serial}, true
+		w.exchange(s, w.FromSMF(message.MsgTypeSessionModificationRequest,
+			n4.With(s.up, n4.Handover(1, s.downlink)), n4.With(s.cp, ie.NewCause(64))), done)
+	case 7:
+		s.leaked = w.chance(0.2)
 	}
 }
 
 func (w *world) carry(s *truth) {
-	if w.chance(0.5) && s.forwards {
+	switch {
+	case s.bare || s.leaked:
+		return
+	case w.chance(0.5) && s.forwards:
 		w.packet(s.downlink)
-	} else {
+	case s.natted:
+		w.packet(pfcp.Tunnel{Addr: insideN3, TEID: s.uplink.TEID})
+	default:
 		w.packet(s.uplink)
 	}
 	s.active, s.seq = w.now, 0
@@ -188,20 +215,26 @@ func (w *world) live() {
 		w.establishOne()
 	}
 	for _, s := range slices.Clone(w.sessions) {
-		if s.busy = s.busy != w.chance(0.01); s.busy && w.chance(0.05) {
+		s.busy = s.busy != w.chance(0.01)
+		if s.busy && w.chance(0.05) {
 			w.carry(s)
 		}
-		if !s.pending && w.chance(0.005) {
+		if !s.pending && !s.leaked && w.chance(0.005) {
 			w.signal(s)
 		}
 	}
-	if w.fault(0.0003) {
+	var x n4.Exchange
+	switch {
+	case w.fault(0.0003):
 		w.started++
-		x := w.Associate(w.started)
-		w.tap(x.Request, nil)
-		w.tap(x.Response, nil)
-		w.sessions = nil
+		x, w.sessions = w.Associate(w.started), nil
+	case w.fault(0.001): // with no restart
+		x = w.Associate(w.started)
+	default:
+		return
 	}
+	w.tap(x.Request, nil)
+	w.tap(x.Response, nil)
 }
 
 // Send is the SMF, which judges each report against the truth.
@@ -218,10 +251,11 @@ func (w *world) Send(batch []pfcp.Datagram) {
 		switch {
 		case s.timer == 0 || w.now-s.active < s.timer:
 			w.t.Fatalf("at %v: a false report about %+v", w.now-start, s)
-		case s.answered && !s.excused && w.blameless(s):
+		case s.answered && !s.excused && w.blameless(s) && !s.leaked: // whose stamps may be another's
 			w.t.Fatalf("at %v: a second report about %+v", w.now-start, s)
 		}
-		if s.seq, s.excused = seq, s.excused && s.answered; w.fault(0.2) {
+		s.seq, s.excused = seq, s.excused && s.answered
+		if w.fault(0.2) {
 			continue
 		}
 		answer, wait, values := n4.Answer(d, ie.CauseRequestAccepted), time.Millisecond, s.values
@@ -270,6 +304,14 @@ func (w *world) turn() {
 	}
 	for w.Advance(w.now) {
 		continue
+	}
+	if w.faults && w.chance(0.02) {
+		for state, n := range w.Stats().Sessions {
+			w.looked += n
+			if state == session.StateUnwatched {
+				w.unwatched += n
+			}
+		}
 	}
 	for _, c := range w.Changes(nil) {
 		switch {
@@ -333,6 +375,8 @@ func (w *world) audit() {
 		i := slices.IndexFunc(infos, func(info session.Info) bool { return info.UPSEID == s.up })
 		blameless := w.blameless(s)
 		switch {
+		case i < 0 && !s.missed:
+			w.t.Fatalf("%+v lives, and has been lost", s)
 		case blameless && (i < 0 || infos[i].State == session.StateUnwatched):
 			w.t.Fatalf("%+v is not watched, though nothing about it was lost", s)
 		case blameless && s.timer != 0 && !s.answered && !s.crossed:
@@ -341,20 +385,30 @@ func (w *world) audit() {
 	}
 	w.started++
 	w.play(w.Associate(w.started))
-	if w.turn(); len(w.users) > 0 {
+	w.turn()
+	if len(w.users) > 0 {
 		w.t.Fatalf("tunnels are left: %v", w.users)
 	}
+}
+
+// showTimerHabit lets the core see that this SMF changes timers. The first such
+// Modification could be missed with nothing to show it.
+func (w *world) showTimerHabit() {
+	w.play(w.Establish(99, 99))
+	w.play(w.Modify(99, 99, n4.Timer(0)))
+	w.play(w.Delete(99, 99))
 }
 
 // TestSimulation runs the whole core against a naive model of its sessions.
 // Rerun a failure with -sim.first=SEED -sim.seeds=1.
 func TestSimulation(t *testing.T) {
-	var sent, crashes int
+	var sent, crashes, looked, unwatched int
 	for seed := *simFirst; seed < *simFirst+*simSeeds && !t.Failed(); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			w := &world{rand: rand.New(rand.NewPCG(seed, 0)), faults: true}
 			w.rig = newRig(t, session.Policy{Timeout: simTimeout}, func(c *session.Config) { c.MaxSessions, c.Transport = 32, w })
 			w.play(w.Associate(w.started))
+			w.showTimerHabit()
 			for w.now < start+4*time.Minute {
 				w.step(time.Duration(1+w.rand.IntN(60)) * time.Millisecond)
 				w.live()
@@ -364,10 +418,11 @@ func TestSimulation(t *testing.T) {
 				w.step(time.Second)
 			}
 			w.audit()
-			sent, crashes = sent+w.sent, crashes+w.crashes
+			sent, crashes, looked, unwatched = sent+w.sent, crashes+w.crashes, looked+w.looked, unwatched+w.unwatched
 		})
 	}
-	if t.Logf("%d reports judged, through %d crashes", sent, crashes); sent == 0 || crashes == 0 {
+	t.Logf("%d reports judged, through %d crashes; sessions were unwatched for %.1f%% of the time", sent, crashes, 100*float64(unwatched)/float64(max(looked, 1)))
+	if sent == 0 || crashes == 0 {
 		t.Error("the simulation exercised nothing")
 	}
 }
