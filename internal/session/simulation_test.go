@@ -207,6 +207,8 @@ func (w *world) carry(s *truth) {
 	}
 	s.active, s.seq = w.now, 0
 	s.answered = s.answered && s.fromSMF
+	// A daemon that is behind the tap may see this packet before the answer that came first.
+	s.excused = s.excused || s.answered && w.Core == nil
 }
 
 // live is one step in the lives of the peers.
