@@ -79,7 +79,7 @@ type Core struct {
 	// smfsChangeTimers is set once any Modification has carried a timer.
 	smfsChangeTimers *bool
 
-	wheel  *wheel.Wheel
+	looks  schedule
 	outbox *outbox
 	policy policy
 	sweep  sweep
@@ -119,7 +119,7 @@ func New(cfg Config) (*Core, error) {
 		cfg.Memory = arena.Heap{}
 	}
 	c := &Core{
-		cfg: cfg, mem: cfg.Memory, wheel: wheel.New(Tick, 0), policy: newPolicy(cfg.Policy),
+		cfg: cfg, mem: cfg.Memory, looks: schedule{wheel: wheel.New(Tick, 0)}, policy: newPolicy(cfg.Policy),
 		checks: checks{at: math.MaxInt64}, confirming: map[pfcp.SessionID]func(Confirmation){},
 	}
 	c.sinceAdder, _ = cfg.Tunnels.(sinceAdder)
@@ -145,7 +145,7 @@ func New(cfg Config) (*Core, error) {
 	if err := cmp.Or(errs[:]...); err != nil {
 		return nil, err
 	}
-	c.wheel.Grow(slots)
+	c.looks.wheel.Grow(slots)
 	return c, c.restore()
 }
 
@@ -175,7 +175,7 @@ func (c *Core) Advance(now time.Duration) (more bool) {
 	more = c.advanceSweep(now) || more
 
 	var moreDue bool
-	c.due, moreDue = c.wheel.Advance(now, c.due[:0])
+	c.due, moreDue = c.looks.advance(now, c.due[:0])
 	for s := range c.sessions(ofTimers(c.due)) {
 		c.expire(s, now)
 		c.mem.Commit()
@@ -191,7 +191,7 @@ func (c *Core) Next() (next time.Duration, ok bool) {
 			next, ok = at, true
 		}
 	}
-	consider(c.wheel.Next())
+	consider(c.looks.next())
 	consider(c.follower.Next())
 	consider(0, len(c.errands) > 0)
 	consider(c.sweep.resumeAt, c.sweep.left > 0)

@@ -5,7 +5,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/pfcp"
-	"github.com/idlewheel/idlewheel/wheel"
 )
 
 // review brings a session up to date. It never finds that a timer has run out:
@@ -30,9 +29,9 @@ func (c *Core) apply(s *pfcp.Session, v *verdict, now time.Duration) {
 	c.noteErrand(s, v)
 	c.steerReport(s.ID, v, was)
 	if at, ok := c.nextLook(v, now); ok {
-		c.arm(s.ID, at)
+		c.looks.set(s.ID, at)
 	} else {
-		c.disarm(s.ID) // a sweep or a Modification brings it back
+		c.looks.stop(s.ID) // a sweep or a Modification brings it back
 	}
 }
 
@@ -41,10 +40,6 @@ func (c *Core) storeDoubt(id pfcp.SessionID, v *verdict) {
 		*arena.Edit(c.mem, &c.doubts[id]) = v.doubt
 	}
 }
-
-func (c *Core) arm(id pfcp.SessionID, at time.Duration) { c.wheel.Set(wheel.ID(id), at) }
-
-func (c *Core) disarm(id pfcp.SessionID) { c.wheel.Stop(wheel.ID(id)) }
 
 // nextLook returns when a session must be looked at again, if at all.
 func (c *Core) nextLook(v *verdict, now time.Duration) (time.Duration, bool) {
@@ -79,6 +74,9 @@ func lookBy(deadline, value, now time.Duration) time.Duration {
 // expire looks at a session whose time on the wheel has come.
 func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 	c.stats.Expiries++
+	if c.postpone(s, now) {
+		return
+	}
 	v := c.judge(s, c.timers[s.ID], now)
 	if v.phase != counting || v.reason != Watched || now < v.deadline() {
 		c.apply(s, &v, now)
@@ -86,7 +84,7 @@ func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 	}
 	if until, waits := c.holdsBack(s, &v, now); waits {
 		c.apply(s, &v, now)
-		c.arm(s.ID, until)
+		c.looks.set(s.ID, until)
 		return
 	}
 	v.floor = v.last
@@ -95,6 +93,23 @@ func (c *Core) expire(s *pfcp.Session, now time.Duration) {
 	c.stats.Idle++
 	c.stats.Lateness.observe(now - v.deadline())
 	c.announce(s, notice{kind: Idle, at: now, choice: v.choice, releasable: c.releasable(s, v.source), wasBusy: v.last > v.born})
+}
+
+// postpone arms the timer of a session that has simply been busy, and reports
+// whether it was one. That is what most looks find, and it takes no more than the
+// stamps: all else that judge weighs can only put a deadline off, and is weighed then.
+func (c *Core) postpone(s *pfcp.Session, now time.Duration) bool {
+	t := &c.timers[s.ID]
+	if t.phase != counting || t.reason != Watched || t.flags&^hasIE != 0 || len(c.doubted) > 0 || s.Yielded() {
+		return false
+	}
+	value := c.choose(s, t).value
+	deadline := c.stampsOf(s, t).last() + value
+	if value == 0 || deadline <= now {
+		return false
+	}
+	c.looks.set(s.ID, lookBy(deadline, value, now))
+	return true
 }
 
 // holdsBack reports whether a timer that is due must wait, and until when.

@@ -112,7 +112,7 @@ func (c *Core) ended(s *pfcp.Session, n notice) {
 	if v.flags&unlisted == 0 {
 		c.removeTunnels(s, &v.timer)
 	}
-	c.disarm(s.ID)
+	c.looks.stop(s.ID)
 	c.census.add(&c.timers[s.ID], -1)
 	if len(c.policy.bySession) > 0 {
 		delete(c.policy.bySession, refOf(s))

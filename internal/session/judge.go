@@ -34,16 +34,13 @@ func (v *verdict) stillIdle(now time.Duration) bool {
 // that can change without a word on N4: the stamps, the host and the policy.
 // It is the one place that decides whether a session is idle, and stores nothing.
 func (c *Core) judge(s *pfcp.Session, t timer, now time.Duration) verdict {
-	v := verdict{timer: t}
-	if v.flags&hasIE != 0 {
-		v.choice = choice{value: time.Duration(v.ie) * time.Second, source: TimerFromSMF}
-	} else {
-		v.choice = c.valueFor(s)
-	}
+	v := verdict{timer: t, choice: c.choose(s, &t)}
 	v.sends = c.sends() && c.releasable(s, v.source)
 
+	if now > v.born { // at its birth, no packet can yet matter
+		v.stamps, v.stray = c.stampsOf(s, &t), c.lastStray(s)
+	}
 	c.look(s, &v, now)
-	v.stray = c.lastStray(s)
 	if v.stray.at > max(v.last, v.floor) {
 		v.last = v.stray.at
 		if v.reason == Watched && now < v.deadline() {

@@ -33,7 +33,6 @@ func (c *Core) stampsOf(s *pfcp.Session, t *timer) (st stamps) {
 // look fills in why a session is unwatched, and the latest time at which it may
 // have carried a packet, seen or unseen.
 func (c *Core) look(s *pfcp.Session, v *verdict, now time.Duration) {
-	v.stamps = c.stampsOf(s, &v.timer)
 	sight := c.sight(s, now)
 	v.reason, v.last = sight.Blind, max(sight.Since, v.stamps.last())
 	if s.Yielded() && v.stamps.uplink > v.floor {

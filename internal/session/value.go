@@ -9,7 +9,7 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// This file chooses a session's slice and, where the SMF gives none, its timer.
+// This file chooses a session's slice and its timer.
 
 // emergencyDNN is the DNN of emergency sessions.
 const emergencyDNN = "sos"
@@ -99,9 +99,12 @@ type choice struct {
 	rule   RuleNumber
 }
 
-// valueFor returns the timer of a session whose SMF has given it none.
-func (c *Core) valueFor(s *pfcp.Session) choice {
+// choose returns a session's timer: the first value that applies to it.
+func (c *Core) choose(s *pfcp.Session, t *timer) choice {
 	p := &c.policy
+	if t.flags&hasIE != 0 {
+		return choice{value: time.Duration(t.ie) * time.Second, source: TimerFromSMF}
+	}
 	if p.exempts(s) {
 		return choice{source: TimerExempt}
 	}
