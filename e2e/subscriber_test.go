@@ -19,7 +19,7 @@ import (
 // wantOutput runs a command, which must end with this exit code and print each of these texts.
 func (r *rig) wantOutput(t *testing.T, code int, command string, texts ...string) string {
 	t.Helper()
-	cmd := r.command(strings.Fields(command)...)
+	cmd := exec.Command(binary(), append(strings.Fields(command), "--state-dir", r.stateDir)...)
 	out, _ := cmd.CombinedOutput()
 	if got := cmd.ProcessState.ExitCode(); got != code {
 		t.Errorf("%s exited with %d, want %d:\n%s", command, got, code, out)
@@ -33,7 +33,6 @@ func (r *rig) wantOutput(t *testing.T, code int, command string, texts ...string
 }
 
 func TestOneSubscriberIsExplainedAndForgottenUnderEachName(t *testing.T) {
-	t.Parallel()
 	if !isolate(t) {
 		return
 	}
@@ -75,5 +74,4 @@ func TestOneSubscriberIsExplainedAndForgottenUnderEachName(t *testing.T) {
 		r.wantOutput(t, 2, command+" nobody", "a bare IMSI")
 	}
 	r.wantOutput(t, 1, "forget "+string(explanation.Sessions[0].Handle), "no session matches")
-	check(t, r.Delete(exempt, busy))
 }
