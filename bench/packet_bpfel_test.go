@@ -34,6 +34,7 @@ const (
 	packetMapTapState      = "tap_state"
 	packetMapWires         = "wires"
 	packetProgEmpty        = "empty"
+	packetProgInTurn       = "in_turn"
 	packetProgReal         = "real"
 	packetProgWithFloor    = "with_floor"
 	packetProgWithHashmap  = "with_hashmap"
@@ -41,6 +42,7 @@ const (
 	packetVarBucketCount   = "bucket_count"
 	packetVarCellCount     = "cell_count"
 	packetVarLossMarkCount = "loss_mark_count"
+	packetVarNextTeid      = "next_teid"
 	packetVarOtherN4Port   = "other_n4_port"
 	packetVarOwnMark       = "own_mark"
 	packetVarRecordType    = "record_type"
@@ -91,6 +93,7 @@ type packetSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type packetProgramSpecs struct {
 	Empty       *ebpf.ProgramSpec `ebpf:"empty"`
+	InTurn      *ebpf.ProgramSpec `ebpf:"in_turn"`
 	Real        *ebpf.ProgramSpec `ebpf:"real"`
 	WithFloor   *ebpf.ProgramSpec `ebpf:"with_floor"`
 	WithHashmap *ebpf.ProgramSpec `ebpf:"with_hashmap"`
@@ -127,6 +130,7 @@ type packetVariableSpecs struct {
 	BucketCount   *ebpf.VariableSpec `ebpf:"bucket_count"`
 	CellCount     *ebpf.VariableSpec `ebpf:"cell_count"`
 	LossMarkCount *ebpf.VariableSpec `ebpf:"loss_mark_count"`
+	NextTeid      *ebpf.VariableSpec `ebpf:"next_teid"`
 	OtherN4Port   *ebpf.VariableSpec `ebpf:"other_n4_port"`
 	OwnMark       *ebpf.VariableSpec `ebpf:"own_mark"`
 	RecordType    *ebpf.VariableSpec `ebpf:"record_type"`
@@ -202,6 +206,7 @@ type packetVariables struct {
 	BucketCount   *ebpf.Variable `ebpf:"bucket_count"`
 	CellCount     *ebpf.Variable `ebpf:"cell_count"`
 	LossMarkCount *ebpf.Variable `ebpf:"loss_mark_count"`
+	NextTeid      *ebpf.Variable `ebpf:"next_teid"`
 	OtherN4Port   *ebpf.Variable `ebpf:"other_n4_port"`
 	OwnMark       *ebpf.Variable `ebpf:"own_mark"`
 	RecordType    *ebpf.Variable `ebpf:"record_type"`
@@ -214,6 +219,7 @@ type packetVariables struct {
 // It can be passed to loadPacketObjects or ebpf.CollectionSpec.LoadAndAssign.
 type packetPrograms struct {
 	Empty       *ebpf.Program `ebpf:"empty"`
+	InTurn      *ebpf.Program `ebpf:"in_turn"`
 	Real        *ebpf.Program `ebpf:"real"`
 	WithFloor   *ebpf.Program `ebpf:"with_floor"`
 	WithHashmap *ebpf.Program `ebpf:"with_hashmap"`
@@ -223,6 +229,7 @@ type packetPrograms struct {
 func (p *packetPrograms) Close() error {
 	return _PacketClose(
 		p.Empty,
+		p.InTurn,
 		p.Real,
 		p.WithFloor,
 		p.WithHashmap,

@@ -23,6 +23,9 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
+// packetBatch is the packets of one test run, which a signal makes start over.
+const packetBatch = 1 << 16
+
 var packetUPF = netip.MustParseAddr("192.0.2.1")
 
 // BenchmarkPacket runs tc programs in the kernel. Each G-PDU is on a random one
@@ -58,8 +61,8 @@ func BenchmarkPacket(b *testing.B) {
 	}
 }
 
-// packetSetUp fills a real table and a hash map with the same tunnels, and loads
-// the benchmark's programs over them.
+// packetSetUp fills a real table and a hash map with the same tunnels, each of which
+// has had a packet, and loads the benchmark's programs over them.
 func packetSetUp(b *testing.B, tunnels int) (*bpf.Probe, *packetObjects) {
 	check := func(err error) {
 		b.Helper()
@@ -102,6 +105,10 @@ func packetSetUp(b *testing.B, tunnels int) (*bpf.Probe, *packetObjects) {
 	}
 	_, err = objects.LastSeen.BatchUpdate(keys, make([]uint64, tunnels), nil)
 	check(err)
+	for done := 0; done < tunnels; done += packetBatch {
+		_, err = objects.InTurn.Run(&ebpf.RunOptions{Data: packetFrame(unix.IPPROTO_UDP, 2152), Repeat: uint32(min(tunnels, packetBatch))})
+		check(err)
+	}
 	return probe, &objects
 }
 
@@ -131,10 +138,9 @@ func packetRun(b *testing.B, probe *bpf.Probe, program *ebpf.Program, frame []by
 		b.Fatal(err)
 	}
 
-	const batch = 1 << 16 // a signal makes the current one start over
 	start := cpu()
-	for left := b.N; left > 0; left -= batch {
-		if _, err := program.Run(&ebpf.RunOptions{Data: frame, Repeat: uint32(min(left, batch))}); err != nil {
+	for left := b.N; left > 0; left -= packetBatch {
+		if _, err := program.Run(&ebpf.RunOptions{Data: frame, Repeat: uint32(min(left, packetBatch))}); err != nil {
 			b.Fatal(err)
 		}
 	}

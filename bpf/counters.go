@@ -60,3 +60,30 @@ func (p *Probe) Copies() (sum Copies, err error) {
 	}
 	return sum, nil
 }
+
+// Backlog is the state of a pinned N4 ring.
+type Backlog struct {
+	Len, Cap int    // as [Tap.Len] and [Tap.Cap]
+	Lost     uint64 // as [Tap.LossCount]
+}
+
+// PinnedBacklog reads the ring that is pinned in a folder, with or without a Probe
+// open on it, and changes nothing. It returns zero if nothing is pinned there.
+func PinnedBacklog(pinDir string) (Backlog, error) {
+	ps, err := openPins(Config{PinDir: pinDir, MaxSessions: MaxSessions})
+	defer ps.close()
+	if err != nil || ps.label.Format == 0 {
+		return Backlog{}, err
+	}
+	var state probeTapState
+	if err := ps.maps[ps.label.pin(probeMapTapState)].Lookup(uint32(0), &state); err != nil {
+		return Backlog{}, fmt.Errorf("read the count of lost datagrams: %w", err)
+	}
+	r, err := openRing(ps.maps[ps.label.pin(mapRing)], 0, "")
+	if err != nil {
+		return Backlog{}, err
+	}
+	freed := r.freed() // first, since a running Tap moves both on
+	backlog := Backlog{Len: int(r.reserved() - freed), Cap: int(r.size), Lost: state.Losses}
+	return backlog, r.mappings.close()
+}

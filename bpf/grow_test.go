@@ -222,7 +222,11 @@ func TestEntriesAndLossesOfTheFirstFormatKeepTheirMeaning(t *testing.T) {
 	}
 	fill(t, old)
 	lost := during(func() { receive(t, old, v4.fromSMF(sessionMessage(modificationRequest, 9, 1, 20))) })
+	want := Backlog{Len: old.Tap().Len(), Cap: c.RingSize, Lost: 2}
 	must(t, old.Close())
+	if got, err := PinnedBacklog(c.PinDir); got != want || err != nil {
+		t.Errorf("the pinned ring has %+v, want %+v: %v", got, want, err)
+	}
 
 	c.MaxSessions = 500_000
 	p := openProbe(t, c)

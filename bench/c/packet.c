@@ -9,14 +9,28 @@ char __license[] SEC("license") = "Dual MIT/GPL";
 /* The frame's TEIDs run from 0 to one less than this. */
 const volatile __u32 tunnel_count;
 
-static __always_inline __u32 pick_teid(struct __sk_buff *skb)
+static __always_inline __u32 set_teid(struct __sk_buff *skb, __u32 teid)
 {
-	__u32 teid = scale(bpf_get_prandom_u32(), tunnel_count);
 	struct gtpu *gtpu = (void *)(long)skb->data + ETH_HLEN + sizeof(struct ipv4) + sizeof(struct udp);
 
 	if ((void *)(gtpu + 1) <= (void *)(long)skb->data_end)
 		gtpu->teid = bpf_htonl(teid);
 	return teid;
+}
+
+static __always_inline __u32 pick_teid(struct __sk_buff *skb)
+{
+	return set_teid(skb, scale(bpf_get_prandom_u32(), tunnel_count));
+}
+
+__u32 next_teid;
+
+/* Gives the tunnels their first packets, one after the other. */
+SEC("tc")
+int in_turn(struct __sk_buff *skb)
+{
+	set_teid(skb, next_teid++ % tunnel_count);
+	return watch(skb, true);
 }
 
 /* The real program. */

@@ -81,7 +81,7 @@ static __always_inline __u64 likely_slot(const struct bucket *b, __u64 key)
 /* Zero marks a free slot. */
 static __always_inline __u64 nonzero(__u64 key)
 {
-	return likely(key) ? key : 1;
+	return key ?: 1;
 }
 
 enum stamped {
@@ -124,18 +124,22 @@ GLOBAL int stamp_anywhere(__u64 key)
 /* stamp counts a G-PDU, and writes the time into its tunnel's entry. */
 static __always_inline enum stamped stamp(__u64 key)
 {
-	key = nonzero(key);
+	struct cpu_state *cpu = only(&cpus);
+	if (unlikely(!cpu))
+		return STAMPED;
+	cpu->gpdus++;
+	if (unlikely(!key || bpf_jiffies64() != ONCE(cpu->jiffies)))
+		return stamp_anywhere(nonzero(key));
+
+	const __u32 now = cpu->stamp;
 	__u32 index = scale(mix(key) >> 32, bucket_count);
 	struct bucket *b = bpf_map_lookup_elem(&buckets, &index);
-	struct cpu_state *cpu = only(&cpus);
-	if (unlikely(!b || !cpu))
+	if (unlikely(!b))
 		return STAMPED;
-
 	__u64 slot = likely_slot(b, key);
-	cpu->gpdus++;
 	barrier_var(slot);
-	if (likely(cpu->jiffies == bpf_jiffies64()) && likely(slot < SLOTS) && likely(ONCE(b->keys[slot]) == key) &&
-	    likely(ONCE(b->stamps[slot]) & 1) && likely(touch_if(&b->stamps[slot], cpu->stamp, &b->keys[slot], key)))
+	if (likely(slot < SLOTS) && likely(ONCE(b->keys[slot]) == key) && likely(ONCE(b->stamps[slot]) & 1) &&
+	    likely(touch_if(&b->stamps[slot], now, &b->keys[slot], key)))
 		return STAMPED;
 	return stamp_anywhere(key);
 }

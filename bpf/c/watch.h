@@ -37,6 +37,17 @@ GLOBAL int inspect(struct __sk_buff *skb, int link, int ingress)
 	return tap(skb, &p, is_inward(ingress)) ? TAKE : PASS_ON;
 }
 
+/* note_frame glances again, so that the fast path need keep nothing for it. */
+GLOBAL int note_frame(struct __sk_buff *skb, enum stamped stamped, int ingress)
+{
+	const enum heading heading = heading_of(skb, ingress);
+	struct glance g;
+
+	if (glance(skb, &g) == SIGHT_GPDU)
+		note_glance(&g, stamped, heading);
+	return PASS_ON;
+}
+
 static __always_inline int watch(struct __sk_buff *skb, bool ingress)
 {
 	struct glance g;
@@ -44,9 +55,7 @@ static __always_inline int watch(struct __sk_buff *skb, bool ingress)
 	switch (glance(skb, &g)) {
 	case SIGHT_GPDU: {
 		const enum stamped stamped = stamp(g.key);
-		if (unlikely(is_news(stamped)))
-			note_glance(&g, stamped, heading_of(skb, ingress));
-		return PASS_ON;
+		return unlikely(is_news(stamped)) ? note_frame(skb, stamped, ingress) : PASS_ON;
 	}
 	case SIGHT_UNSURE:
 		return inspect(skb, g.link, ingress);
