@@ -182,6 +182,15 @@ func TestAUEThatSkipsItsSlicesValueGetsTheDefault(t *testing.T) {
 	r.expectReports(10)
 }
 
+func TestARuleForASubscriberComesBeforeItsSlicesValue(t *testing.T) {
+	r := newRig(t, session.Policy{Rules: []session.Rule{
+		{Match: session.Match{SNSSAI: sliceA}, Timeout: 5 * time.Second}, {SUPI: []session.SUPIPattern{supi}, Timeout: time.Minute},
+	}})
+	r.SetTimers(r.now, session.TimerValue{SNSSAI: sliceA, Timer: time.Second})
+	r.establish(ie.NewSNSSAI(1, 10), n4.IMSI(supi[5:]))
+	r.expectReports(60)
+}
+
 func TestSwappedSD(t *testing.T) {
 	r := newRig(t, session.Policy{})
 	r.SetTimers(r.now, session.TimerValue{SNSSAI: sliceA, Timer: 30 * time.Second})

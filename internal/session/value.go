@@ -112,13 +112,18 @@ func (c *Core) choose(s *pfcp.Session, t *timer) choice {
 		return choice{value: value, source: TimerFromUE}
 	}
 	slice := p.sliceOf(s)
-	if value, source := c.sliceValue(s, slice); source != "" {
+	value, source := c.sliceValue(s, slice)
+	if source == TimerFromUE {
 		return choice{value: value, source: source}
 	}
 	for i := range p.Rules {
-		if p.Rules[i].matches(s, slice) && p.subscribers[i].admit(s) {
+		// Only a rule for named subscribers comes before their slice's value.
+		if (source == "" || p.subscribers[i] != nil) && p.Rules[i].matches(s, slice) && p.subscribers[i].admit(s) {
 			return choice{value: min(p.Rules[i].Timeout, MaxTimer), source: TimerFromRule, rule: RuleNumber(i + 1)}
 		}
+	}
+	if source != "" {
+		return choice{value: value, source: source}
 	}
 	return choice{value: min(p.Timeout, MaxTimer), source: TimerFromDefault}
 }
