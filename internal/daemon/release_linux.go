@@ -12,10 +12,18 @@ import (
 	"github.com/idlewheel/idlewheel/internal/session"
 )
 
+var nsmfOnFleetHost = api.Notice{
+	Check:  "nsmf",
+	Found:  "nsmf.hosts does nothing on a host of a fleet",
+	Remedy: "give it to the coordinators, and remove it here",
+}
+
 // releasing is a consumer with the host's releases around it.
 type releasing struct {
 	consumer
 	releases *release.Service
+	// idleNsmf says that Nsmf is configured on a host of a fleet, which makes no such calls.
+	idleNsmf bool
 }
 
 // openReleasing starts the consumer, and then the releases.
@@ -33,7 +41,7 @@ func openReleasing(ctx context.Context, keeper session.Keeper, opts fleet.HostOp
 	}
 	opts.Registry.MustRegister(releases)
 	timers.OnOrders(releases.Order)
-	return &releasing{timers, releases}, nil
+	return &releasing{timers, releases, opts.Config.NATS.URL != "" && len(opts.Config.Nsmf.Hosts) > 0}, nil
 }
 
 func (r *releasing) Consume(ctx context.Context, changes []session.Change) error {
@@ -47,6 +55,12 @@ func (r *releasing) Consume(ctx context.Context, changes []session.Change) error
 func (r *releasing) Mount(server *api.Server) {
 	r.consumer.Mount(server)
 	server.MountReleases(r.releases)
+	if r.idleNsmf {
+		server.OnStatus(func(_ context.Context, status *api.Status) error {
+			status.Notices = append(status.Notices, nsmfOnFleetHost)
+			return nil
+		})
+	}
 }
 
 func (r *releasing) Close() error {

@@ -115,6 +115,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 	defer background(func(ctx context.Context) { failed <- l.deliver(ctx, l.committing(svc)) })()
 	l.running.Store(true)
 	defer l.finish()
+	defer svc.releases.Close() // while N4 is still followed
 	server.SetReady(true)
 	if opts.Ready != nil {
 		opts.Ready()

@@ -13,7 +13,11 @@ const (
 	comeBackWithin = 5 * time.Second
 	// namedWithin is how long a session whose N4 has no SUPI may take to get one.
 	namedWithin = 5 * time.Minute
-	maxRespite  = 24 * time.Hour
+	// An idle session's pauses start at its timer. Those of a slice that is closed
+	// or revoked start shorter, and stay so, since the UE may use it meanwhile.
+	maxIdleRespite    = 24 * time.Hour
+	firstSliceRespite = 5 * time.Second
+	maxSliceRespite   = time.Minute
 )
 
 // comeBacks notices the always-on UEs, which replace each session that is
@@ -46,7 +50,7 @@ func newComeBacks() comeBacks {
 
 func purposeOf(id *session.Identity) purpose { return purpose{id.SUPI, id.SNSSAI, id.DNN} }
 
-// releasing notes that a session's release for inactivity begins.
+// releasing notes that a session's release begins.
 func (c *comeBacks) releasing(id *session.Identity, now time.Time) {
 	c.departures[purposeOf(id)], c.latest = departure{id.Ref, now, c.streaks[id.Ref]}, now
 }
@@ -78,10 +82,10 @@ func (c *comeBacks) observe(change *session.Change) bool {
 	return true
 }
 
-// respite returns how much longer than its timer a session may stay idle.
-func (c *comeBacks) respite(ref session.Ref, timer time.Duration) (pause time.Duration) {
+// respite returns how long a session's release is put off. It doubles with each come-back.
+func (c *comeBacks) respite(ref session.Ref, first, most time.Duration) (pause time.Duration) {
 	for range c.streaks[ref] {
-		pause = min(max(2*pause, timer), maxRespite)
+		pause = min(max(2*pause, first), most)
 	}
 	return pause
 }

@@ -47,6 +47,7 @@ func (t *task) wanted(ctx context.Context, job *Job) error {
 	s := t.service
 	s.mu.Lock()
 	held, asked := s.holding(job.Cause), len(t.askers) > 0
+	respite := time.Until(t.since.Add(s.comeBacks.respite(t.ref, firstSliceRespite, maxSliceRespite)))
 	s.mu.Unlock()
 	switch {
 	case s.finishing:
@@ -59,6 +60,8 @@ func (t *task) wanted(ctx context.Context, job *Job) error {
 		return Postpone(0, "%s", held.Reason).AsError()
 	case job.ForInactivity() || job.Cause == sbi.CauseUnspecified:
 		return nil
+	case respite > 0:
+		return Postpone(respite, "its UE came back at once after a release").AsError()
 	}
 	cause, err := s.opts.Due(ctx, t.ref, job.Session.SUPI)
 	switch {

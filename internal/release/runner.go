@@ -17,6 +17,8 @@ const (
 	// giveUpAfter bounds the attempts at one step of a job that has begun. Its
 	// calls may come to name a new session of the UE, so a very late one does harm.
 	giveUpAfter = 10 * time.Minute
+	// stepTimeout is for a step that hangs. It is far longer than any call may take.
+	stepTimeout = 2 * time.Minute
 	// finishWithin is how long a clean stop lets jobs that have begun take further steps.
 	finishWithin = 5 * time.Second
 )
@@ -103,7 +105,7 @@ func (r *Runner) run(job *Job) {
 
 // step runs one step. A stop cuts it short only while it can have done no harm.
 func (r *Runner) step(job *Job) Result {
-	ctx, cancel := context.WithCancel(context.Background())
+	ctx, cancel := context.WithTimeout(context.Background(), stepTimeout)
 	defer cancel()
 	job.shield = nil
 	if job.Begun.IsZero() {

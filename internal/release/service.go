@@ -61,6 +61,7 @@ type Service struct {
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
+	closing    sync.Once
 }
 
 // Open starts a Service, which takes up the jobs that had begun. With no core
@@ -150,10 +151,12 @@ func (s *Service) Close() {
 	if s.adapter == nil {
 		return
 	}
-	s.runner.Close()
-	s.stop()
-	s.background.Wait()
-	s.commit()
+	s.closing.Do(func() {
+		s.runner.Close()
+		s.stop()
+		s.background.Wait()
+		s.commit()
+	})
 }
 
 // commit leaves a failure to the ledger, whose next commit tries again.
@@ -234,7 +237,7 @@ func (s *Service) fellIdle(due []*task, id *session.Identity, timer time.Duratio
 	if !free || t.cause() != sbi.CauseSliceInactivity {
 		return due
 	}
-	respite := s.comeBacks.respite(id.Ref, timer)
+	respite := s.comeBacks.respite(id.Ref, timer, maxIdleRespite)
 	t.smf, t.since = id.SMF, time.Now().Add(respite)
 	if respite == 0 {
 		return append(due, t)

@@ -397,3 +397,21 @@ func TestAlwaysOnUEsAreReleasedEverLessOften(t *testing.T) {
 		})
 	}
 }
+
+func TestAUEThatKeepsReturningToAClosedSliceIsReleasedWithPauses(t *testing.T) {
+	inBubble(t, func(r *rig) {
+		r.start()
+		for i, respite := range []time.Duration{0, 5, 10, 20, 40, 60, 60} {
+			id := identity(1)
+			id.Ref = session.Ref(i + 1)
+			r.keeper.Add(id, timer)
+			r.with(func() { r.due[id.Ref] = sbi.CauseSliceNotAvailable })
+			r.observe(session.Change{Kind: session.Established, Identity: id})
+			r.Order([]slice.Order{{Ref: id.Ref, Cause: sbi.CauseSliceNotAvailable}})
+			if respite > 0 {
+				r.wantAfter(respite*time.Second - 1)
+			}
+			r.wantReleased(1, time.Second)
+		}
+	})
+}

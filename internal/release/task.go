@@ -182,6 +182,8 @@ func (t *task) Look(ctx context.Context, _ *Job) (session.Standing, error) {
 	if t.progress.epoch != t.service.epoch {
 		return session.Standing{}, ErrForgotten
 	}
+	ctx, cancel := context.WithTimeout(ctx, keeperTimeout)
+	defer cancel()
 	return t.service.opts.Keeper.Look(ctx, t.ref)
 }
 
@@ -208,7 +210,7 @@ func (t *task) Begin(ctx context.Context, job *Job) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	t.progress.begun = true
-	if job.ForInactivity() {
+	if job.Cause != sbi.CauseUnspecified {
 		s.comeBacks.releasing(&job.Session, now)
 	}
 	return nil
@@ -288,9 +290,7 @@ func (t *task) reconsider(job *Job, result Result) Result {
 	case result.Err != nil && job.Cause == sbi.CauseUnspecified && t.progress.failures+1 >= operatorAttempts && !errors.Is(result.Err, errStopping):
 		return Refuse("%v", result.Err)
 	case result.Outcome == Refused:
-		ctx, cancel := context.WithTimeout(context.Background(), keeperTimeout)
-		defer cancel()
-		if standing, err := t.Look(ctx, job); err == nil && !standing.Exists {
+		if standing, err := t.Look(context.Background(), job); err == nil && !standing.Exists {
 			return Cancel(sessionEnded)
 		}
 	}

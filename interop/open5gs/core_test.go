@@ -228,17 +228,24 @@ func (c *core) start(name string, env []string, args ...string) {
 	c.processes[name] = p
 }
 
-func (c *core) signal(name string, signal syscall.Signal) {
+// process returns nil if none has been started under this name.
+func (c *core) process(name string) *process {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	_ = c.processes[name].Process.Signal(signal) // it fails only after a crash
+	return c.processes[name]
+}
+
+func (c *core) signal(name string, signal syscall.Signal) {
+	_ = c.process(name).Process.Signal(signal) // it fails only after a crash
 }
 
 func (c *core) stop(name string) {
-	c.signal(name, syscall.SIGKILL)
+	if p := c.process(name); p != nil {
+		c.signal(name, syscall.SIGKILL)
+		<-p.ended
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	<-c.processes[name].ended
 	delete(c.processes, name)
 }
 

@@ -41,8 +41,7 @@ func TestOpen5GS(t *testing.T) {
 	x.core = startCore(t, slices.Concat(x.busy, x.alwaysOn, x.quiet))
 	x.daemon, x.wire = newDaemon(x.core), newTripwire(x.core)
 	x.serveEcho()
-	x.register(x.quiet...)
-	for _, scene := range []struct {
+	for i, scene := range []struct {
 		name string
 		play func(*testing.T)
 	}{
@@ -57,8 +56,8 @@ func TestOpen5GS(t *testing.T) {
 		{"operator, revocation and closing", x.orders},
 		{"restarts of the SMF and the AMF", x.restarts},
 	} {
-		t.Run(scene.name, func(sub *testing.T) {
-			if x.traffic == nil && scene.name != "one restart of the UPF brings older sessions in" {
+		played := t.Run(scene.name, func(sub *testing.T) {
+			if x.traffic == nil && i > 0 { // the first scene was not chosen
 				x.daemon.start("", asInTheManual...)
 				x.startBusy()
 			}
@@ -69,12 +68,14 @@ func TestOpen5GS(t *testing.T) {
 				sub.Fatalf("these have crashed: %v", crashed)
 			}
 		})
+		if !played {
+			return // the core is in no state for the next
+		}
 	}
 	t.Logf("%d releases were completed, over %d starts of the daemon", len(x.daemon.events(event.SessionReleaseCompleted)), len(x.daemon.runs))
 }
 
 func (x *trial) startBusy() {
-	x.register(x.busy...)
 	x.establish(x.busy...)
 	x.traffic = x.keepBusy(x.busy...)
 }
@@ -284,7 +285,7 @@ func (x *trial) comeBacks(t *testing.T) {
 	const short = 3 * time.Second
 	x.daemon.start("", append(asInTheManual, "--timeout", short.String())...)
 	began := time.Now()
-	x.register(x.alwaysOn...)
+	x.establish(x.alwaysOn...)
 	x.await("three releases each", func() bool {
 		return len(x.about(x.alwaysOn, began, event.SessionReleaseCompleted)) >= 3*len(x.alwaysOn)
 	})
@@ -297,10 +298,8 @@ func (x *trial) comeBacks(t *testing.T) {
 		if !u.works() {
 			t.Errorf("%s is left with a dead session", u.Name())
 		}
-		u.cli("deregister switch-off")
-		x.await("the deregistration", func() bool { return len(x.views(smf)[u.SUPI()].AtSMF) == 0 })
-		x.stop(u.Name())
 	}
+	x.switchOff(x.alwaysOn...)
 	x.wantClean(nil)
 }
 
@@ -334,11 +333,7 @@ func (x *trial) orders(t *testing.T) {
 	x.traffic.stop()
 	x.must(lab.CloseSlice(x.daemon.now(), slice, time.Now().Add(time.Second)))
 	wantCause(slices.Concat(ues[2:], x.busy), sbi.CauseSliceNotAvailable)
-	for _, u := range x.busy {
-		u.cli("deregister switch-off")
-		x.await("the deregistration", func() bool { return len(x.views(smf)[u.SUPI()].AtSMF) == 0 })
-		x.stop(u.Name())
-	}
+	x.switchOff(x.busy...)
 	x.must(x.daemon.now().Do(t.Context(), http.MethodDelete, "/v1/slices/"+slice.String(), nil, nil))
 	x.busy = nil
 	x.wantClean(ues)
@@ -348,11 +343,7 @@ func (x *trial) orders(t *testing.T) {
 // UE has a session, since the restart itself would leave that dead.
 func (x *trial) restarts(t *testing.T) {
 	x.traffic.stop()
-	for _, u := range x.busy {
-		u.cli("deregister switch-off")
-		x.await("the deregistration", func() bool { return len(x.views(smf)[u.SUPI()].AtSMF) == 0 })
-		x.stop(u.Name())
-	}
+	x.switchOff(x.busy...)
 	x.busy = nil
 	x.daemon.start(x.viaTripwire(), append(asInTheManual, "--timeout", "3s")...)
 	for i, c := range []struct {
@@ -362,8 +353,7 @@ func (x *trial) restarts(t *testing.T) {
 		{smf, standin.Request}, {smf, standin.TellUE}, {amf, standin.Request}, {amf, standin.TellUE},
 	} {
 		u, began, reached, restarted := x.quiet[i], time.Now(), make(chan struct{}), make(chan struct{})
-		x.stop(u.Name())
-		x.register(u)
+		x.stop(u.Name()) // an earlier restart may have left it unregistered
 		x.wire.Arm(standin.Moment{Kind: c.after, Answered: true}, func() { close(reached); <-restarted })
 		x.establish(u)
 		<-reached

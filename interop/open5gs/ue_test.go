@@ -78,8 +78,17 @@ func (c *core) register(ues ...*ue) {
 	}
 }
 
+func (c *core) switchOff(ues ...*ue) {
+	for _, u := range ues {
+		u.cli("deregister switch-off")
+		c.await("the deregistration", func() bool { return len(c.views(smf)[u.SUPI()].AtSMF) == 0 })
+		c.stop(u.Name())
+	}
+}
+
 // establish gives each UE a session. UERANSIM sends only its second attempt, after 16 s.
 func (c *core) establish(ues ...*ue) {
+	c.register(slices.DeleteFunc(slices.Clone(ues), func(u *ue) bool { return c.process(u.Name()) != nil })...)
 	for _, u := range ues {
 		if !u.AlwaysOn {
 			u.cli("ps-establish IPv4 --sst 1 --sd 10 --dnn internet")
@@ -122,27 +131,24 @@ func (c *core) serveEcho() {
 }
 
 // dial returns a socket on the UE's session.
-func (u *ue) dial() (conn net.Conn, err error) {
+func (u *ue) dial() (net.Conn, error) {
 	address := net.ParseIP(u.address())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		runtime.LockOSThread() // for good: the thread ends with this goroutine
-		conn, err = u.dialFrom(address)
-	}()
-	<-done
-	return conn, err
-}
-
-func (u *ue) dialFrom(address net.IP) (net.Conn, error) {
-	namespace, err := netns.GetFromName("ues")
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	home, err := netns.Get()
 	if err != nil {
 		return nil, err
 	}
-	defer namespace.Close()
-	if err := netns.Set(namespace); err != nil {
+	defer home.Close()
+	ues, err := netns.GetFromName("ues")
+	if err != nil {
 		return nil, err
 	}
+	defer ues.Close()
+	if err := netns.Set(ues); err != nil {
+		return nil, err
+	}
+	defer netns.Set(home) //nolint:errcheck // it has just left it
 	addresses, err := netlink.AddrList(nil, netlink.FAMILY_V4)
 	for _, a := range slices.Backward(addresses) {
 		if a.IP.Equal(address) && strings.HasPrefix(a.Label, u.Name()+"t") {
