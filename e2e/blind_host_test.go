@@ -4,27 +4,39 @@ package e2e
 
 import (
 	"fmt"
+	"net"
+	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/cilium/ebpf/link"
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
 	"github.com/idlewheel/idlewheel/internal/lab"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// awaitUnwatched waits until just these sessions are unwatched for a reason.
-// The API, the metrics, the log and doctor must all say so.
-func (r *rig) awaitUnwatched(reason session.Reason, ids ...lab.ID) {
+// awaitReason waits until the sessions are unwatched for a reason.
+func (r *rig) awaitReason(reason session.Reason, ids ...lab.ID) {
 	r.t.Helper()
 	r.eventually("sessions to be unwatched as "+reason.String(), func() bool {
 		all := r.sessions()
 		return !slices.ContainsFunc(ids, func(id lab.ID) bool { return all[id].Unwatched != reason.String() })
 	})
+}
+
+// awaitUnwatched waits until just these sessions are unwatched for a reason.
+// The API, the metrics, the log and doctor must all say so.
+func (r *rig) awaitUnwatched(reason session.Reason, ids ...lab.ID) {
+	r.t.Helper()
+	r.awaitReason(reason, ids...)
 	r.eventually("the status to count them", func() bool {
 		return slices.Contains(r.status().Unwatched, api.Unwatched{Reason: reason.String(), Sessions: len(ids), Remedy: reason.Remedy()})
 	})
@@ -94,8 +106,10 @@ func TestSessionsAreUnwatchedWhileTheHostHidesTheirPackets(t *testing.T) {
 			hosttest.Run(r.t, fmt.Sprintf("ip addr del %s/24 dev %s", r.N3, lab.N3Link))
 			return func() { hosttest.Run(r.t, fmt.Sprintf("ip addr add %s/24 dev %s", r.N3, lab.N3Link)) }
 		}},
+		"no carrier": {"", session.NoCarrier, far("ip link set n3 down", "ip link set n3 up")},
+		"no route":   {"", session.NoRoute, near("ip route add unreachable $GNB", "ip route del $GNB")},
 		"route by an unlisted interface": {"interfaces: [n3, n4]", session.HookMissing, func(r *rig) func() {
-			hosttest.Run(r.t, "ip link add spare up type veth peer name far", fmt.Sprintf("ip route add %s/31 dev spare", r.GNBs[0]))
+			hosttest.Run(r.t, "ip link add spare up type veth peer name far", "ip link set far up", fmt.Sprintf("ip route add %s/31 dev spare", r.GNBs[0]))
 			return func() { hosttest.Run(r.t, "ip link del spare") }
 		}},
 		"hook that cannot be first": {"clsact: true", session.HookMissing, func(r *rig) func() {
@@ -117,6 +131,97 @@ func TestSessionsAreUnwatchedWhileTheHostHidesTheirPackets(t *testing.T) {
 			r.wantAWholeTimerAfter(back, ids...)
 		})
 	}
+}
+
+// The N3 address is on an interface with no socket, as SD-Core keeps it for ARP.
+func TestAnN3AddressThatTheKernelDoesNotServeStopsOnlyItsOwnSessions(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
+	r.start()
+	ids := r.establish(2, lab.Spec{})
+	r.run(r.Near(), "ip addr add 198.51.100.9/24 dev n3")
+	r.modifyFromSMF(ids[0], ie.NewCreatePDR(ie.NewPDRID(9), ie.NewPDI(ie.NewSourceInterface(ie.SrcInterfaceAccess),
+		ie.NewFTEID(0x01, 9, net.IP{198, 51, 100, 9}, nil, 0))))
+	r.awaitUnwatched(session.NoSocket, ids[0])
+	r.awaitReports(1, ids[1])
+	r.wantReports(0, ids[0])
+	if out, _ := r.cli("doctor"); !strings.Contains(out, "idlewheel run --mirror INTERFACE --upf-address N3-ADDRESS --upf-address "+r.UPF.String()) {
+		t.Errorf("doctor printed:\n%s", out)
+	}
+}
+
+// modifyFromSMF sends a Session Modification Request that the lab's SMF has no call for.
+func (r *rig) modifyFromSMF(id lab.ID, ies ...*ie.IE) {
+	r.t.Helper()
+	request, err := message.NewSessionModificationRequest(0, 0, uint64(id.UPSEID()), 1<<22, 0, ies...).Marshal()
+	check(r.t, err)
+	check(r.t, r.Far().Do(func() error {
+		smf, err := net.DialUDP("udp", &net.UDPAddr{IP: r.SMF.AsSlice()}, net.UDPAddrFromAddrPort(netip.AddrPortFrom(r.UPF, pfcp.Port)))
+		if err != nil {
+			return err
+		}
+		defer smf.Close()
+		_, err = smf.Write(request)
+		return err
+	}))
+}
+
+func TestTheN4AddressMayLeaveForAMoment(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r, ids, stop := busyRig(t, "")
+	mend := near("ip addr del $UPF/24 dev n4", "ip addr add $UPF/24 dev n4")(r)
+	time.Sleep(100 * time.Millisecond)
+	mend()
+	check(t, r.Handover(ids...))
+	stop()
+	r.awaitReports(1, ids...)
+	if log := r.daemon.Log(); strings.Contains(log, "unwatched") {
+		t.Error("the log speaks of unwatched sessions")
+	}
+}
+
+func TestAStateFolderThatIsMovedOrDeleted(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r, ids, stop := busyRig(t, "")
+	r.daemon.Kill()
+	check(t, os.Rename(r.stateDir, r.stateDir+"2"))
+	r.stateDir += "2"
+	r.start()
+	stop()
+	r.awaitReports(1, ids...)
+
+	r.daemon.Kill()
+	check(t, os.RemoveAll(r.stateDir))
+	if out, err := r.cli("detach"); err != nil {
+		t.Fatalf("detach ended with %v: %s", err, out)
+	}
+	r.stateDir += "3"
+	r.start()
+}
+
+func TestAListedInterfaceMayComeLateAtBoot(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r := newRig(t, lab.Config{Veth: true, Timeout: timer})
+	r.start()
+	r.daemon.Kill()
+	if out, err := r.cli("detach"); err != nil {
+		t.Fatalf("detach ended with %v: %s", err, out)
+	}
+	hosttest.Run(t, "ip link set n3 down", "ip link set n3 name eth9")
+	r.start("--interface", "n3", "--interface", "n4")
+	if out, _ := r.cli("status"); !strings.Contains(out, `no interface "n3"`) {
+		t.Errorf("status printed:\n%s", out)
+	}
+	hosttest.Run(t, "ip link set eth9 name n3", "ip link set n3 up")
+	r.outlast()
 }
 
 func TestATrustedXDPProgramAndAnUnrelatedInterfaceChangeNothing(t *testing.T) {

@@ -4,18 +4,14 @@ package e2e
 
 import (
 	"fmt"
-	"net"
-	"net/netip"
 	"testing"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
-	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
 	"github.com/idlewheel/idlewheel/internal/lab"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 func TestARingOverflowLeavesOnlyTheSessionsOfLostMessagesUnwatched(t *testing.T) {
@@ -86,13 +82,7 @@ func TestFullTablesCostSessionsButCauseNoReport(t *testing.T) {
 		rules = append(rules, ie.NewCreateFAR(ie.NewFARID(100+i), ie.NewApplyAction(forward),
 			ie.NewForwardingParameters(ie.NewOuterHeaderCreation(gtpuIPv4, 1<<31+i, r.GNBs[0].String(), "", 0, 0, 0))))
 	}
-	request, err := message.NewSessionModificationRequest(0, 0, uint64(ids[0].UPSEID()), 1<<22, 0, rules...).Marshal()
-	check(t, err)
-	smf, err := net.DialUDP("udp", &net.UDPAddr{IP: r.SMF.AsSlice()}, net.UDPAddrFromAddrPort(netip.AddrPortFrom(r.UPF, pfcp.Port)))
-	check(t, err)
-	defer smf.Close()
-	_, err = smf.Write(request)
-	check(t, err)
+	r.modifyFromSMF(ids[0], rules...)
 
 	r.awaitUnwatched(session.TableFull, ids[0])
 	stop()

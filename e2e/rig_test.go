@@ -93,12 +93,17 @@ type rig struct {
 // newRig starts the lab, but no daemon. config.Timeout becomes --timeout.
 func newRig(t *testing.T, config lab.Config) *rig {
 	t.Helper()
+	core, err := lab.Start(config)
+	check(t, err)
+	return rigFor(t, core, config.Timeout)
+}
+
+func rigFor(t *testing.T, core *lab.Lab, timeout time.Duration) *rig {
+	t.Helper()
 	dir, err := os.MkdirTemp("", "iw") // t.TempDir is too long for a socket's path
 	check(t, err)
 	t.Cleanup(func() { os.RemoveAll(dir) })
-	core, err := lab.Start(config)
-	check(t, err)
-	r := &rig{Lab: core, t: t, stateDir: filepath.Join(dir, "state"), config: filepath.Join(dir, "idlewheel.yaml"), timeout: config.Timeout}
+	r := &rig{Lab: core, t: t, stateDir: filepath.Join(dir, "state"), config: filepath.Join(dir, "idlewheel.yaml"), timeout: timeout}
 	r.configure("")
 	t.Cleanup(r.finish)
 	return r

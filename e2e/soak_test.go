@@ -22,11 +22,13 @@ var (
 	soakSessions = flag.Int("soak.sessions", 2000, "busy sessions in TestSoak")
 	soakKills    = flag.Int("soak.kills", 10, "how often TestSoak kills the daemon")
 	soakCalm     = flag.Duration("soak.calm", 2*time.Second, "how long TestSoak then leaves it alive, to measure its memory")
+	soakFaults   = flag.Int("soak.faults", len(hostFaults), "how many faults of the host TestSoak causes")
 	soakTimer    = flag.Duration("soak.timer", 3*time.Second, "the inactivity timer in TestSoak")
 )
 
-// TestSoak kills the daemon at random moments under traffic and churn. Then all
-// traffic stops, and each session that is left must be reported.
+// TestSoak kills the daemon at random moments under traffic and churn, and then
+// has the host's network fail in turn. Then all traffic stops, and each session
+// that is left must be reported.
 func TestSoak(t *testing.T) {
 	if !isolate(t) {
 		return
@@ -60,6 +62,7 @@ func TestSoak(t *testing.T) {
 		launch()
 	}
 	check(t, r.daemon.Ready())
+	unwatched := r.sufferFaults(*soakFaults)
 	var memory [2]lab.Memory
 	for i := range memory {
 		time.Sleep(*soakCalm / 2)
@@ -73,10 +76,11 @@ func TestSoak(t *testing.T) {
 		time.Sleep(100 * time.Millisecond)
 	}
 	counts, missed := r.Counts(), r.Unreported()
-	t.Logf("%d kills in %v; %d sessions, %d packets, %d reports", *soakKills, r.Now().Round(time.Second),
+	t.Logf("%d kills and %d faults in %v; %d sessions, %d packets, %d reports", *soakKills, *soakFaults, r.Now().Round(time.Second),
 		counts.Established, counts.Uplink+counts.Downlink, counts.Reports)
 	t.Logf("false reports:   %d", counts.Early)
-	t.Logf("missed reports:  %d", missed)
+	t.Logf("lost sessions:   %d", missed)
+	t.Logf("unwatched:       %s", unwatched)
 	t.Logf("duplicates:      %d", counts.Repeats)
 	t.Logf("stray responses: %d", counts.Strays)
 	t.Logf("memory growth:   %+d KiB in %v, to %d KiB", (memory[1].Total()-memory[0].Total())>>10, *soakCalm/2, memory[1].Total()>>10)

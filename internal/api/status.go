@@ -25,6 +25,7 @@ type Status struct {
 	ReleaseCore string `json:"releaseCore,omitempty"`
 	// Listeners are the TCP addresses that it serves.
 	Listeners []string `json:"listeners,omitzero"`
+	Way       Way      `json:"way,omitzero"`
 	// Host is absent on a coordinator.
 	Host *HostStatus `json:"host,omitempty"`
 	// Slices is absent on a host of a fleet.

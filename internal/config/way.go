@@ -11,6 +11,8 @@ type Way struct {
 	UPFNetns string `yaml:"upfNetns" restart:"true"`
 	// TraceXDP watches the UPF's own XDP programs.
 	TraceXDP bool `yaml:"traceXdp" restart:"true"`
+	// N4Port is a UDP port that carries PFCP, for a core that uses 8805 at neither end.
+	N4Port uint16 `yaml:"n4Port" restart:"true"`
 	// Mirror is the interface on which copies of the UPF's traffic arrive, and
 	// UPFAddresses are the UPF's own on N3, N9 and N4.
 	Mirror       string       `restart:"true" format:"interface"`

@@ -18,6 +18,7 @@ import (
 var checks = []func(*config.Config) error{
 	checkStore,
 	checkPrograms,
+	checkHost,
 	checkNsmf,
 	checkOutputs,
 	fleet.Check,

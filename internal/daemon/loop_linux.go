@@ -103,8 +103,9 @@ func (l *loop) pause() {
 func (l *loop) step() time.Duration {
 	view, hostChecked := l.watcher.View()
 	l.core.SetHost(view)
-	l.core.SetChecked(hostChecked)
 	horizon, tapDrained := l.follow()
+	vouched := l.watcher.Vouched(hostChecked)
+	l.core.SetChecked(vouched)
 	now := bpf.Now()
 	switch {
 	case l.core.Congested():
@@ -114,7 +115,7 @@ func (l *loop) step() time.Duration {
 	case now-hostChecked > maxViewAge:
 		return session.Tick
 	}
-	callWantsCheck := l.serveWaiting(horizon, hostChecked)
+	callWantsCheck := l.serveWaiting(horizon, vouched)
 	more := l.core.Congested() || l.core.Advance(horizon)
 	if callWantsCheck || l.core.WantsCheck() {
 		l.watcher.Hurry()
@@ -143,6 +144,7 @@ func (l *loop) follow() (horizon time.Duration, all bool) {
 			all = l.tap.Drained()
 			break
 		}
+		l.watcher.Observe(d)
 		l.core.Observe(d)
 		// A crash just here repeats this one datagram, which changes nothing twice.
 		l.mark.position = l.tap.Position()

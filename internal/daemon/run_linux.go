@@ -101,6 +101,7 @@ func serve(ctx context.Context, opts Options, s *state, l *loop, started *bool) 
 	server := api.NewServer(api.Options{Config: opts.Config, Metrics: registry, Reloads: opts.Reloads, Log: opts.Log})
 	server.MountSessions(l, packets)
 	server.MountSubscriber(l)
+	server.OnStatus(hostStatus(opts.Config, s, l.watcher))
 	svc.Mount(server)
 	if err := server.Start(); err != nil {
 		return err

@@ -27,6 +27,7 @@ const (
 type state struct {
 	dir    string
 	pinDir string
+	anchor anchor
 	file   *arena.File
 	probe  *bpf.Probe
 	mark   *tapMark
@@ -54,13 +55,7 @@ func (s *state) open(conf *config.Config) error {
 	if s.mark, err = arena.Value[tapMark](s.file, "tap"); err != nil {
 		return s.fileError(err)
 	}
-	if s.pinDir, err = host.PinDir(s.dir); err != nil {
-		return err
-	}
-	if s.probe, err = bpf.Open(bpf.Config{PinDir: s.pinDir, MaxSessions: conf.MaxSessions, RingSize: conf.RingSize}); err != nil {
-		return err
-	}
-	return nil
+	return s.openProbe(conf)
 }
 
 // resume puts the tap where the last process left it.
@@ -109,13 +104,15 @@ func (s *state) close(started bool) (err error) {
 	if s.file != nil {
 		err = errors.Join(err, s.file.Close())
 	}
-	return err
+	return errors.Join(err, s.anchor.close())
 }
 
 // Detach removes an instance's hooks and maps from the kernel, and with them its
 // sessions, which could not be followed any further. Slices, UEs and events stay.
 func Detach(stateDir string) error {
-	if _, err := os.Stat(stateDir); err != nil {
+	if _, err := os.Stat(stateDir); errors.Is(err, fs.ErrNotExist) && host.Pinned(stateDir) {
+		return detachOrphan(stateDir)
+	} else if err != nil {
 		return fmt.Errorf("no instance to detach: %w; give the --state-dir that `idlewheel run` had", err)
 	}
 	lock, err := store.Lock(stateDir)

@@ -18,7 +18,7 @@ const maxSendDelay = 250 * time.Millisecond
 // transport is the pfcp.Transport of a live host.
 type transport struct {
 	*bpf.Probe // for Expect
-	sender     *host.Sender
+	watcher    *host.Watcher
 	log        *slog.Logger
 	complaints rate.Sometimes
 }
@@ -27,7 +27,7 @@ func (t *transport) Send(batch []pfcp.Datagram) {
 	if bpf.Now()-batch[0].Time > maxSendDelay {
 		return // each is sent again after T1, and after a new look
 	}
-	if err := t.sender.Send(batch); err != nil {
+	if err := t.watcher.Send(batch); err != nil {
 		t.complaints.Do(func() { t.log.Warn("some reports could not be sent, and will be sent again", "error", err) })
 	}
 }

@@ -45,7 +45,12 @@ type Facts struct {
 
 	BPFFS  string // the mounted one that would hold the pins, if any
 	Pinned bool
+	// PinsErr is why the pins cannot be reached.
+	PinsErr error
 
+	// Way is the configured way of watching, or else the running instance's. The
+	// rest is about the network namespace in which it has the UPF.
+	Way           api.Way
 	Interfaces    []host.Interface
 	Absent        []string // listed, but not there
 	InterfacesErr error
@@ -53,6 +58,8 @@ type Facts struct {
 	PoliciesErr   error
 	// N4Sockets and GTPUSockets are the addresses bound to UDP ports 8805 and 2152.
 	N4Sockets, GTPUSockets []netip.Addr
+	// Containers are the namespaces behind its veth pairs that speak N4.
+	Containers []host.Container
 
 	// Daemon is the running instance's status, or nil with the reason in DaemonErr.
 	Daemon    *api.Status
@@ -75,6 +82,7 @@ func Diagnose(facts *Facts) []Finding {
 		d.bpffs()
 		d.interfaces()
 		d.ipsec()
+		d.way()
 	}
 	d.daemon()
 	d.notices()
@@ -111,12 +119,24 @@ func (d *diagnosis) kernel() {
 		d.add("kernel", Fail, found+" is older than 5.15", "upgrade the kernel")
 	case d.Clsact || slices.Compare(version, []int{6, 6}) < 0:
 		d.ok("kernel", found+", attaching by clsact")
+		d.shaping()
 	default:
 		d.ok("kernel", found+", attaching by TCX")
 	}
 }
 
+// shaping warns where every new interface is given a clsact qdisc.
+func (d *diagnosis) shaping() {
+	if d.Way.UPFNetns == "" && d.Way.Mirror == "" && !slices.ContainsFunc(d.Interfaces, func(i host.Interface) bool { return !i.Listed }) {
+		d.add("clsact", Warn, "every interface gets a clsact qdisc, and an ingress qdisc for shaping then cannot be added to it",
+			"if a script or a CNI's bandwidth plugin shapes traffic here, hook only the UPF's interfaces with --interface")
+	}
+}
+
 func (d *diagnosis) privileges() {
+	if (d.Way.UPFNetns != "" || d.Way.TraceXDP) && !d.MayMount {
+		d.add("capabilities", d.unlessRunning(), "this process lacks CAP_SYS_ADMIN", "run it with sudo, or grant that: --upf-netns and --trace-xdp take it")
+	}
 	if len(d.Lacks) > 0 {
 		d.add("capabilities", d.unlessRunning(), "this process lacks "+strings.Join(d.Lacks, ", "),
 			"run it with sudo, or grant them as the packaged service does; eBPF does not work in a user namespace")
@@ -134,6 +154,8 @@ func (d *diagnosis) privileges() {
 func (d *diagnosis) bpffs() {
 	const mount = "run `mount -t bpf bpf /sys/fs/bpf`"
 	switch {
+	case d.PinsErr != nil:
+		d.add("bpffs", d.unlessRunning(), "the pins cannot be reached", d.PinsErr.Error())
 	case d.BPFFS != "":
 		d.ok("bpffs", "mounted at "+d.BPFFS)
 	case d.MayMount:
@@ -146,7 +168,11 @@ func (d *diagnosis) bpffs() {
 }
 
 func (d *diagnosis) interfaces() {
-	if d.InterfacesErr != nil {
+	switch {
+	case d.InterfacesErr != nil && d.Way.UPFNetns != "":
+		d.add("netns", d.unlessRunning(), d.InterfacesErr.Error(), session.NetnsGone.Remedy())
+		return
+	case d.InterfacesErr != nil:
 		d.add("interfaces", Fail, d.InterfacesErr.Error(), "allow this process netlink sockets")
 		return
 	}
@@ -162,9 +188,13 @@ func (d *diagnosis) interfaces() {
 			trusted = append(trusted, i.Name)
 		}
 	}
+	flag := "--interface"
+	if d.Way.Mirror != "" {
+		flag = "--mirror"
+	}
 	switch {
 	case len(d.Absent) > 0:
-		d.add("interfaces", d.unlessRunning(), "listed, but not in this network namespace: "+few(d.Absent), "correct --interface; there are "+few(all))
+		d.add("interfaces", d.unlessRunning(), "listed, but not in this network namespace: "+few(d.Absent), "correct "+flag+"; there are "+few(all))
 	case len(listed) < len(all):
 		d.ok("interfaces", fmt.Sprintf("%d of %d are listed: %s", len(listed), len(all), few(listed)))
 	default:
@@ -172,6 +202,10 @@ func (d *diagnosis) interfaces() {
 	}
 
 	switch {
+	case len(hiding) > 0 && d.Way.TraceXDP:
+		d.ok("xdp", "the programs on "+few(hiding)+" are to be traced")
+	case len(hiding) > 0 && d.Way.UPFNetns != "":
+		d.ok("xdp", "the programs on "+few(hiding)+" hide nothing from the host's ends")
 	case len(hiding) > 0:
 		d.add("xdp", d.unlessRunning(), "an XDP program is on "+few(hiding), session.XDP.Remedy())
 	case len(trusted) > 0:

@@ -37,7 +37,7 @@ func TestEachTroubleIsFoundAndHasARemedy(t *testing.T) {
 		says   string // in one of them
 	}{
 		"healthy":       {func(*Facts) {}, "", ""},
-		"lowest kernel": {func(f *Facts) { f.Kernel = "5.15.0-91-generic" }, "", ""},
+		"lowest kernel": {func(f *Facts) { f.Kernel = "5.15.0-91-generic" }, "clsact:warn", "--interface"},
 		"old kernel":    {func(f *Facts) { f.Kernel = "5.4.0" }, "kernel:fail", "5.15"},
 		"no root":       {func(f *Facts) { stopped(f); f.Lacks = []string{"CAP_BPF"} }, "capabilities:fail daemon:warn", "CAP_BPF"},
 		"no root, but a daemon": {func(f *Facts) { f.Lacks, f.PoliciesErr = []string{"CAP_BPF"}, errors.New("denied") },
@@ -45,13 +45,13 @@ func TestEachTroubleIsFoundAndHasARemedy(t *testing.T) {
 		"programs refused": {func(f *Facts) { stopped(f); f.LoadErr = errors.New("verifier") }, "programs:fail daemon:warn", "verifier"},
 		"no bpffs yet":     {func(f *Facts) { f.BPFFS = "" }, "bpffs:warn", "ip netns exec"},
 		"no bpffs ever":    {func(f *Facts) { stopped(f); f.BPFFS, f.MayMount = "", false }, "bpffs:fail daemon:warn", "mount -t bpf"},
-		"XDP":              {func(f *Facts) { stopped(f); f.Interfaces[1].XDP = true }, "xdp:fail daemon:warn", "eth0"},
+		"XDP":              {func(f *Facts) { stopped(f); f.Interfaces[1].XDP = true }, "xdp:fail way:warn daemon:warn", "idlewheel run --trace-xdp"},
 		"trusted XDP":      {func(f *Facts) { f.Interfaces[1].XDP, f.Interfaces[1].Trusted = true, true }, "", ""},
 		"IPsec": {func(f *Facts) {
 			f.Policies = []host.Policy{{Local: netip.MustParsePrefix("192.0.2.7/32"), Remote: netip.MustParsePrefix("10.0.0.0/8")}}
 		}, "ipsec:warn", "10.0.0.0/8"},
 		"hooks left behind": {func(f *Facts) { stopped(f); f.Pinned = true }, "daemon:warn", "idlewheel detach"},
-		"no UPF":            {func(f *Facts) { stopped(f); f.N4Sockets, f.GTPUSockets = nil, nil }, "daemon:warn n4:warn g-pdus:warn", "network namespace"},
+		"no UPF":            {func(f *Facts) { stopped(f); f.N4Sockets, f.GTPUSockets = nil, nil }, "way:warn daemon:warn n4:warn g-pdus:warn", "network namespace"},
 		"no answer":         {func(f *Facts) { f.Daemon, f.DaemonErr = nil, errors.New("timeout") }, "daemon:fail", "timeout"},
 		"starting":          {func(f *Facts) { f.Daemon.Ready, f.Daemon.Host = false, nil }, "daemon:warn", "not ready"},
 		"coordinator":       {func(f *Facts) { f.Daemon.Host, f.Lacks = nil, []string{"CAP_BPF"} }, "", ""},

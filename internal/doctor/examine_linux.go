@@ -1,10 +1,8 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
-	"encoding/binary"
-	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -27,6 +25,7 @@ const patience = 10 * time.Second
 // conf names. It loads the programs but attaches them nowhere.
 func Examine(ctx context.Context, conf *config.Config) *Facts {
 	f := &Facts{Clsact: conf.Clsact, Pinned: host.Pinned(conf.StateDir)}
+	_, f.PinsErr = host.FindPins(conf.StateDir)
 	var name unix.Utsname
 	if unix.Uname(&name) == nil {
 		f.Kernel = unix.ByteSliceToString(name.Release[:])
@@ -40,11 +39,6 @@ func Examine(ctx context.Context, conf *config.Config) *Facts {
 	if path, ok := host.BPFFS(conf.StateDir); ok {
 		f.BPFFS = path
 	}
-	f.Interfaces, f.InterfacesErr = host.Interfaces(conf.Interfaces, conf.TrustXDP)
-	f.Absent = host.Absent(conf.Interfaces, f.Interfaces)
-	f.Policies, f.PoliciesErr = host.Policies(f.Interfaces)
-	f.N4Sockets, f.GTPUSockets = boundTo(pfcp.Port), boundTo(packet.GTPUPort)
-
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	client := api.NewClient(conf.StateDir)
@@ -54,7 +48,32 @@ func Examine(ctx context.Context, conf *config.Config) *Facts {
 	if f.DaemonErr = err; err == nil {
 		f.Daemon = &status
 	}
+	f.Way = api.Way{UPFNetns: conf.Way.UPFNetns, TraceXDP: conf.Way.TraceXDP, Mirror: conf.Way.Mirror}
+	if f.Daemon != nil && f.Way == (api.Way{}) {
+		f.Way = f.Daemon.Way
+	}
+	f.examineNetwork(conf)
 	return f
+}
+
+// examineNetwork looks where the way of watching has the UPF, and for other places that may.
+func (f *Facts) examineNetwork(conf *config.Config) {
+	listed := conf.Interfaces
+	if f.Way.Mirror != "" {
+		listed = []string{f.Way.Mirror}
+	}
+	f.InterfacesErr = host.Within(f.Way.UPFNetns, func() (err error) {
+		if f.Interfaces, err = host.Interfaces(listed, conf.TrustXDP); err != nil {
+			return err
+		}
+		f.Absent = host.Absent(listed, f.Interfaces)
+		f.Policies, f.PoliciesErr = host.Policies(f.Interfaces)
+		f.N4Sockets, f.GTPUSockets = host.BoundTo(cmp.Or(conf.Way.N4Port, pfcp.Port)), host.BoundTo(packet.GTPUPort)
+		return nil
+	})
+	if f.Way == (api.Way{}) {
+		f.Containers = host.Containers(f.Interfaces)
+	}
 }
 
 func capabilities() (lacks []string, mayMount bool) {
@@ -77,30 +96,4 @@ func capabilities() (lacks []string, mayMount bool) {
 	}
 	slices.Sort(lacks)
 	return lacks, admin
-}
-
-// boundTo returns the addresses of the UDP sockets on a port. It reads /proc,
-// since many kernels leave out the module behind netlink's socket listing.
-func boundTo(port uint16) (addrs []netip.Addr) {
-	for _, table := range []string{"/proc/net/udp", "/proc/net/udp6"} {
-		sockets, _ := os.ReadFile(table) // there is none for a family that is off
-		for line := range strings.Lines(string(sockets)) {
-			var (
-				slot  int
-				words []byte
-				bound uint16
-			)
-			if _, err := fmt.Sscanf(line, "%d: %x:%x", &slot, &words, &bound); err != nil || bound != port {
-				continue
-			}
-			for w := words; len(w) >= 4; w = w[4:] { // each was printed as a number
-				binary.NativeEndian.PutUint32(w, binary.BigEndian.Uint32(w))
-			}
-			if addr, ok := netip.AddrFromSlice(words); ok {
-				addrs = append(addrs, addr.Unmap())
-			}
-		}
-	}
-	slices.SortFunc(addrs, netip.Addr.Compare)
-	return slices.Compact(addrs)
 }

@@ -29,6 +29,15 @@ type claim struct {
 	blind  session.Reason
 }
 
+// The prefixes that hold all addresses of a family.
+var (
+	allIPv4 = netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+	allIPv6 = netip.PrefixFrom(netip.IPv6Unspecified(), 0)
+)
+
+// only returns the prefix that holds one address.
+func only(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+
 func uniform(blind session.Reason) atlas { return atlas{{Blind: blind}} }
 
 // newAtlas gives each address the verdict of its longest claim, or else rest.
@@ -122,6 +131,14 @@ func (a atlas) combine(b atlas, f func(a, b session.Sight) session.Sight) atlas 
 		out = out.extend(span{from, s.Blind, s.Since})
 	}
 	return out
+}
+
+// and judges flows that are seen only where a and all the others are.
+func (a atlas) and(others ...atlas) atlas {
+	for _, b := range others {
+		a = a.combine(b, both)
+	}
+	return a
 }
 
 // then returns a's history with next as the present, which began no later than now.

@@ -9,197 +9,176 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// loopback is lo's index, in every network namespace.
-const loopback = 1
-
-// A layout is how packets cross the host at one moment.
+// A layout is how packets cross a network namespace at one moment.
 type layout struct {
 	interfaces []Interface
-	// locals are the host's own addresses, with the interfaces that hold them.
+	// locals are its own addresses, with the interfaces that hold them.
 	locals []route
-	// routes are the ways out, in all tables.
+	// routes are the ways out, in all tables, and rules choose among the tables.
 	routes   []route
+	rules    []rule
 	policies []Policy
+	// sockets are those on the ports of GTP-U and N4.
+	sockets []udpSocket
+
+	// proven are the N3 addresses at which G-PDUs have matched tunnels, though
+	// they have no socket on GTP-U's port, or are not the host's own.
+	proven []netip.Addr
+	// bypassed are the addresses whose G-PDUs have lately arrived on an unseen interface.
+	bypassed []netip.Addr
 }
 
-type route struct {
-	prefix  netip.Prefix
-	table   int
-	ifindex int // or anyInterface, or noInterface
-}
-
-const (
-	anyInterface = 0 // the kernel does not say which
-	// noInterface sees the packets as they are: the route itself wraps them, in
-	// MPLS or SRv6, before they reach one.
-	noInterface = -1
-)
-
-// Interface is a network interface, as the configuration sees it.
-type Interface struct {
-	Index int
-	Name  string
-	// Listed is set if the interface is to be hooked.
-	Listed bool
-	// XDP is set if it has an XDP program, and Trusted if that is known to be harmless.
-	XDP, Trusted bool
-
-	altNames []string
-	carries  bool     // a listed interface's packets cross it first, as they do a bond's port
-	uppers   []int    // the interfaces that are stacked on it
-	virtual  bool     // loopback or dummy: packets for its addresses arrive elsewhere
-	vtiKeys  []uint32 // the marks of the policies that a VTI applies
-}
-
-// Hides reports whether the interface's XDP program may hide G-PDUs from the hooks.
-func (i *Interface) Hides() bool { return i.XDP && !i.Trusted && (i.Listed || i.carries) }
-
-func (i *Interface) namedIn(names []string) bool {
-	return slices.ContainsFunc(names, func(n string) bool { return n == i.Name || slices.Contains(i.altNames, n) })
-}
-
-// configure marks the interfaces that are listed, and those that are trusted.
-func configure(interfaces []Interface, listed, trusted []string) {
-	watched := map[int]bool{}
-	for n := range interfaces {
-		i := &interfaces[n]
-		i.Listed, i.Trusted = len(listed) == 0 || i.namedIn(listed), i.namedIn(trusted)
-		watched[i.Index] = i.Listed
+// with returns a copy of l in which change has been applied to each interface.
+func (l layout) with(change func(*Interface)) *layout {
+	l.interfaces = slices.Clone(l.interfaces)
+	for n := range l.interfaces {
+		change(&l.interfaces[n])
 	}
-	for grown := true; grown; {
-		grown = false
-		for n := range interfaces {
-			if i := &interfaces[n]; !watched[i.Index] && slices.ContainsFunc(i.uppers, func(u int) bool { return watched[u] }) {
-				i.carries, watched[i.Index], grown = true, true, true
-			}
-		}
-	}
+	return &l
 }
 
-// Policy is the selector of an IPsec policy that encrypts or decrypts UDP.
-type Policy struct {
-	Local, Remote netip.Prefix
-	Inbound       bool
-
-	srcPorts, dstPorts ports
-	mark               uint32
-}
-
-// ports selects those that equal value under mask: all, if that is zero.
-type ports struct{ value, mask uint16 }
-
-func (p ports) have(port uint16) bool { return (port^p.value)&p.mask == 0 }
-
-// coversGTPU reports whether the policy's ports may be those of a G-PDU.
-func (p Policy) coversGTPU() bool { return p.dstPorts.have(packet.GTPUPort) }
-
-// coversN4 reports whether the policy's ports may be those of a PFCP message.
-// A policy for one other port, such as L2TP's, is not taken to.
-func (p Policy) coversN4() bool {
-	names := func(q ports) bool { return q.mask != 0 && q.have(pfcp.Port) }
-	return names(p.srcPorts) || names(p.dstPorts) || p.srcPorts.have(pfcp.Port) && p.dstPorts.have(pfcp.Port)
-}
-
-// hiding returns the policies that may hide packets from the hooks. A VTI
-// shows its packets in the clear, so those that it applies do not.
-func (l *layout) hiding() []Policy {
-	return slices.DeleteFunc(slices.Clone(l.policies), func(p Policy) bool {
-		return p.mark != 0 && slices.ContainsFunc(l.interfaces, func(i Interface) bool { return slices.Contains(i.vtiKeys, p.mark) })
-	})
-}
-
-// judge returns the verdicts on l, given which interfaces have their hooks.
-func (l *layout) judge(hooked func(ifindex int) bool) (a atlases) {
-	allHooked := !slices.ContainsFunc(l.interfaces, func(i Interface) bool { return !hooked(i.Index) })
-	via := func(ifindex int) session.Reason {
-		return missingUnless(ifindex > 0 && hooked(ifindex) || ifindex == anyInterface && allHooked)
+// judge returns the verdicts on l.
+func (l *layout) judge() atlases {
+	j := judgement{layout: l, byIndex: map[int]*Interface{}, tables: map[int][]route{}}
+	for n := range l.interfaces {
+		i := &l.interfaces[n]
+		j.byIndex[i.Index] = i
+		j.anyUnseen, j.hidden = worse(j.anyUnseen, i.unseen), worse(j.hidden, i.hides)
 	}
-	virtual := map[int]bool{}
-	for _, i := range l.interfaces {
-		virtual[i.Index] = i.virtual
-	}
-
-	var held, arriving []claim
-	anywhere := l.anywhere(hooked)
-	for _, r := range l.locals {
-		c := claim{r.prefix, via(r.ifindex)}
-		held = append(held, c)
-		if virtual[r.ifindex] && !r.prefix.Addr().IsLoopback() {
-			c.blind = worse(c.blind, anywhere)
-		}
-		arriving = append(arriving, c)
-	}
-	a[localN4] = newAtlas(session.NotLocal, held)
-
-	// Rules choose among the tables by more than we know of a flow, so it may
-	// follow any. With no route at all, nothing leaves that could be missed.
-	tables := map[int][]claim{}
 	for _, r := range l.routes {
-		tables[r.table] = append(tables[r.table], claim{r.prefix, via(r.ifindex)})
+		j.tables[r.table] = append(j.tables[r.table], r)
 	}
-	routed := uniform(session.Watched)
-	for _, claims := range tables {
-		routed = routed.combine(newAtlas(session.Watched, claims), both)
-	}
-	a[peerN4] = routed.combine(a[localN4], func(routed, held session.Sight) session.Sight {
-		if held.Blind == session.NotLocal {
-			return routed
-		}
-		return session.Sight{Blind: via(loopback)}
-	})
+	n4, gtpu := l.flows(pfcp.Port), l.flows(packet.GTPUPort)
 
-	var in, out, n4Local, n4Remote []claim
-	for _, p := range l.hiding() {
-		local, remote := claim{p.Local, session.IPsec}, claim{p.Remote, session.IPsec}
-		if p.coversGTPU() && p.Inbound {
-			in = append(in, local)
-		} else if p.coversGTPU() {
-			out = append(out, remote)
-		}
-		if p.coversN4() {
-			n4Local, n4Remote = append(n4Local, local), append(n4Remote, remote)
-		}
-	}
-	a[localN4IPsec], a[peerN4IPsec] = newAtlas(session.Watched, n4Local), newAtlas(session.Watched, n4Remote)
+	// N4 is unseen only where it could have passed without crossing a hook. A
+	// missing address, link or route stops it altogether.
+	a := l.encrypted()
+	a[localN4] = j.held(session.Watched, j.unseenOn).and(j.steered(n4))
+	a[peerN4] = j.unlessLocal(j.exits(n4))
 
 	// An XDP UPF sends downlink G-PDUs from its N6 side, so a program anywhere
 	// may hide any tunnel. It cannot hide N4: what it keeps from tc, it keeps
 	// from the socket whose responses taught us the session.
-	xdp := uniform(session.Watched)
-	if len(l.hidingXDP()) > 0 {
-		xdp = uniform(session.XDP)
-	}
-	a[localTunnels] = newAtlas(session.NotLocal, arriving).combine(newAtlas(session.Watched, in), both).combine(xdp, both)
-	a[peerTunnels] = a[peerN4].combine(newAtlas(session.Watched, out), both).combine(xdp, both)
+	a[localTunnels] = a[localTunnels].and(j.arrivals(), j.steered(gtpu), uniform(j.hidden))
+	a[peerTunnels] = a[peerTunnels].and(j.unlessLocal(j.exits(gtpu).and(j.reach(gtpu))), uniform(j.hidden))
+	a[served] = j.served()
 	return a
 }
 
-// anywhere judges packets that may arrive on any listed interface with a route.
-func (l *layout) anywhere(hooked func(ifindex int) bool) session.Reason {
-	routed := map[int]bool{}
-	for _, r := range l.routes {
-		if r.ifindex != loopback && r.ifindex != noInterface && !r.prefix.Addr().IsLinkLocalUnicast() {
-			routed[r.ifindex] = true
-		}
-	}
-	some := len(routed) == 0
-	for _, i := range l.interfaces {
-		if i.Listed && (routed[i.Index] || routed[anyInterface]) {
-			if !hooked(i.Index) {
-				return session.HookMissing
-			}
-			some = true
-		}
-	}
-	return missingUnless(some)
+// A judgement is a layout with the indexes that judging it takes.
+type judgement struct {
+	*layout
+	byIndex map[int]*Interface
+	tables  map[int][]route
+	// The worst that any interface has for unseen, and for hides.
+	anyUnseen, hidden session.Reason
 }
 
-func missingUnless(hooked bool) session.Reason {
-	if hooked {
-		return session.Watched
+// unseenOn says why the packets that cross an interface are not seen.
+func (j *judgement) unseenOn(ifindex int) session.Reason {
+	if i := j.byIndex[ifindex]; i != nil {
+		return i.unseen
+	}
+	if ifindex == anyInterface {
+		return j.anyUnseen
 	}
 	return session.HookMissing
 }
+
+// deadOn says why no packet can cross an interface. A VLAN or a macvlan hears of
+// its parent's carrier up to a second late.
+func (j *judgement) deadOn(ifindex int) session.Reason {
+	i := j.byIndex[ifindex]
+	switch {
+	case i == nil || i.virtual():
+	case !i.Up:
+		return session.NoCarrier
+	case i.stacked() && j.byIndex[i.lower] != nil && !j.byIndex[i.lower].Up:
+		return session.NoCarrier
+	}
+	return session.Watched
+}
+
+// held judges the host's addresses by the interfaces that hold them, and gives others rest.
+func (j *judgement) held(rest session.Reason, by func(ifindex int) session.Reason) atlas {
+	claims := make([]claim, len(j.locals))
+	for n, r := range j.locals {
+		claims[n] = claim{r.prefix, by(r.ifindex)}
+	}
+	return newAtlas(rest, claims)
+}
+
+// unlessLocal overrules the routes for peers on this host, whose packets cross loopback.
+func (j *judgement) unlessLocal(routed atlas) atlas {
+	local := j.held(unrouted, func(int) session.Reason { return j.unseenOn(loopback) })
+	return local.combine(routed, orElse)
+}
+
+// arrivals judges the G-PDUs for the host's addresses. Linux takes a packet for
+// any of them on any interface.
+func (j *judgement) arrivals() atlas {
+	held := j.held(unrouted, func(i int) session.Reason { return worse(j.unseenOn(i), j.deadOn(i)) })
+	held = held.combine(newAtlas(session.NotLocal, claimsOn(j.proven, session.Watched)), orElse)
+
+	anywhere := session.Watched
+	for index := range j.entrances() {
+		if i := j.byIndex[index]; !i.guarded {
+			anywhere = worse(anywhere, i.unseen)
+		}
+	}
+	fromOutside := newAtlas(anywhere, []claim{{prefix: loopbackIPv4}, {prefix: only(netip.IPv6Loopback())}})
+	return held.and(fromOutside, newAtlas(session.Watched, claimsOn(j.bypassed, session.OtherInterface)))
+}
+
+// entrances returns the interfaces by which another host's packets may come in:
+// those on a network with an address of ours, and those that lead to a router.
+func (l *layout) entrances() map[int]bool {
+	addressed, routed := map[int]bool{}, map[int]bool{}
+	for _, r := range l.locals {
+		addressed[r.ifindex] = addressed[r.ifindex] || !r.prefix.Addr().IsLinkLocalUnicast()
+	}
+	for _, r := range l.routes {
+		if r.gateway {
+			routed[r.ifindex] = true
+		}
+	}
+	entrances := map[int]bool{}
+	for _, i := range l.interfaces {
+		if !i.virtual() && (routed[i.Index] || addressed[i.Index] && i.ethernet) {
+			entrances[i.Index] = true
+		}
+	}
+	return entrances
+}
+
+// served says at which addresses the kernel is known to carry GTP-U. A UPF on
+// DPDK may keep its N3 address on an interface for nothing but ARP.
+func (j *judgement) served() atlas {
+	claims := claimsOn(j.proven, session.Watched)
+	for _, s := range j.sockets {
+		if s.At.Port() == packet.GTPUPort {
+			for _, p := range s.prefixes() {
+				claims = append(claims, claim{prefix: p})
+			}
+		}
+	}
+	for _, r := range j.locals {
+		if i := j.byIndex[r.ifindex]; i != nil && i.forwards {
+			claims = append(claims, claim{prefix: r.prefix})
+		}
+	}
+	return newAtlas(session.NoSocket, claims)
+}
+
+func claimsOn(addrs []netip.Addr, blind session.Reason) []claim {
+	claims := make([]claim, len(addrs))
+	for n, addr := range addrs {
+		claims[n] = claim{only(addr), blind}
+	}
+	return claims
+}
+
+var loopbackIPv4 = netip.MustParsePrefix("127.0.0.0/8")
 
 // localPrefixes returns the host's addresses, sorted, each once.
 func (l *layout) localPrefixes() []netip.Prefix {
@@ -211,12 +190,6 @@ func (l *layout) localPrefixes() []netip.Prefix {
 	return slices.Compact(prefixes)
 }
 
-// hidingXDP names the interfaces whose XDP programs may hide G-PDUs.
-func (l *layout) hidingXDP() (names []string) {
-	for _, i := range l.interfaces {
-		if i.Hides() {
-			names = append(names, i.Name)
-		}
-	}
-	return names
+func anyContains(prefixes []netip.Prefix, addr netip.Addr) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
 }

@@ -52,9 +52,18 @@ func (s *socket) receive(flags int) ([]byte, error) {
 
 // dump asks for all objects of a kind, and hands each message's body to f.
 func (s *socket) dump(kind uint16, request []byte, f func(body []byte)) error {
+	return s.exchange(kind, unix.NLM_F_DUMP, request, f)
+}
+
+// get asks for one object, and hands its body to f.
+func (s *socket) get(kind uint16, request []byte, f func(body []byte)) error {
+	return s.exchange(kind, unix.NLM_F_ACK, request, f)
+}
+
+func (s *socket) exchange(kind, flags uint16, request []byte, f func(body []byte)) error {
 	b := binary.NativeEndian.AppendUint32(s.buf[:0], uint32(unix.NLMSG_HDRLEN+len(request)))
 	b = binary.NativeEndian.AppendUint16(b, kind)
-	b = binary.NativeEndian.AppendUint16(b, unix.NLM_F_REQUEST|unix.NLM_F_DUMP)
+	b = binary.NativeEndian.AppendUint16(b, unix.NLM_F_REQUEST|flags)
 	b = binary.NativeEndian.AppendUint64(b, 0) // sequence number and port
 	if _, err := unix.Write(s.fd, append(b, request...)); err != nil {
 		return err
@@ -69,11 +78,12 @@ func (s *socket) dump(kind uint16, request []byte, f func(body []byte)) error {
 			if header.Flags&unix.NLM_F_DUMP_INTR != 0 {
 				interrupted = netlink.ErrDumpInterrupted
 			}
-			if header.Type != unix.NLMSG_DONE && header.Type != unix.NLMSG_ERROR {
+			switch code := int32(uint32At(body, 0)); {
+			case header.Type != unix.NLMSG_DONE && header.Type != unix.NLMSG_ERROR:
 				f(body)
-			} else if code := int32(uint32At(body, 0)); code < 0 {
+			case code < 0:
 				return unix.Errno(-code)
-			} else {
+			default:
 				return interrupted
 			}
 		}
@@ -112,19 +122,40 @@ func messages(b []byte) iter.Seq2[unix.NlMsghdr, []byte] {
 	}
 }
 
+// attributes yields the kind and the value of each attribute in b.
+func attributes(b []byte) iter.Seq2[uint16, []byte] {
+	return func(yield func(uint16, []byte) bool) {
+		for len(b) >= unix.NLA_HDRLEN {
+			n := int(binary.NativeEndian.Uint16(b))
+			if n < unix.NLA_HDRLEN || n > len(b) || !yield(binary.NativeEndian.Uint16(b[2:])&^unix.NLA_F_NESTED, b[unix.NLA_HDRLEN:n]) {
+				return
+			}
+			b = skip(b, n)
+		}
+	}
+}
+
 // attribute returns the value of the first attribute of a kind in b, or nil.
 func attribute(b []byte, kind uint16) []byte {
-	for len(b) >= unix.NLA_HDRLEN {
-		n := int(binary.NativeEndian.Uint16(b))
-		if n < unix.NLA_HDRLEN || n > len(b) {
-			break
+	for k, value := range attributes(b) {
+		if k == kind {
+			return value
 		}
-		if binary.NativeEndian.Uint16(b[2:])&^unix.NLA_F_NESTED == kind {
-			return b[unix.NLA_HDRLEN:n]
-		}
-		b = skip(b, n)
 	}
 	return nil
+}
+
+// appendAttribute adds an attribute and its padding to b.
+func appendAttribute(b []byte, kind uint16, value ...byte) []byte {
+	b = binary.NativeEndian.AppendUint16(b, uint16(unix.NLA_HDRLEN+len(value)))
+	b = append(binary.NativeEndian.AppendUint16(b, kind), value...)
+	return append(b, make([]byte, -len(value)&3)...)
+}
+
+func appendUint32Attribute(b []byte, kind uint16, value uint32) []byte {
+	var bytes [4]byte
+	binary.NativeEndian.PutUint32(bytes[:], value)
+	return appendAttribute(b, kind, bytes[:]...)
 }
 
 // skip drops n bytes and their padding.
@@ -136,4 +167,12 @@ func uint32At(b []byte, offset int) uint32 {
 		return 0
 	}
 	return binary.NativeEndian.Uint32(b[offset:])
+}
+
+// octetAt returns zero where b is too short.
+func octetAt(b []byte, offset int) uint8 {
+	if len(b) <= offset {
+		return 0
+	}
+	return b[offset]
 }

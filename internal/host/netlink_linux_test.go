@@ -11,8 +11,11 @@ func FuzzNetlink(f *testing.F) {
 	f.Add(slices.Concat([]byte{44, 0, 0, 0, 16, 0, 0, 0}, make([]byte, 8+16), []byte{12, 0, 43, 0, 5, 0, 2, 0, 1, 0, 0, 0}))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		for header, body := range messages(b) {
-			isPlainRoute(header.Type, body)
-			parseXDP(body)
+			parsePlainRoute(header.Type, body)
+			parseRule(body, allIPv4)
+			parseDiag(body)
+			parseSocketLine(string(body))
+			parseLink(body)
 			if p, ok := parsePolicy(body); ok && !newAtlas(0, []claim{{p.Local, 1}, {p.Remote, 2}}).valid() {
 				t.Fatalf("%+v breaks an atlas", p)
 			}

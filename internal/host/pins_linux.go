@@ -6,10 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
-	"strings"
+	"slices"
 
-	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 )
 
@@ -18,49 +16,69 @@ const (
 	pinsFolder  = "idlewheel"   // in a bpffs, holds a folder for each instance
 )
 
-// PinDir returns the folder that holds the pins of the instance in stateDir,
-// which must exist. The folder is on the bpffs at stateDir/bpf if one is mounted
-// there, and else on the system's. With neither, PinDir mounts one. It makes the
-// folder's parent, and leaves the folder itself to whoever pins.
+// PinDir returns the folder that holds the pins of the instance in stateDir. The
+// folder is on the bpffs at stateDir/bpf if one is mounted there, and else on the
+// system's. With neither, PinDir mounts one. It makes the folder's parent, and as
+// a rule leaves the folder itself to whoever pins. The caller holds the instance's
+// lock, unless stateDir is gone.
 func PinDir(stateDir string) (string, error) {
-	dir, err := canonical(stateDir)
+	i, err := findInstance(stateDir)
 	if err != nil {
-		return "", fmt.Errorf("find the state folder: %w", err)
+		return "", err
 	}
-	root, ok := BPFFS(dir)
-	if !ok {
-		if root, err = mountBPFFS(dir); err != nil {
-			return "", fmt.Errorf("mount a BPF file system: %w: run `mount -t bpf bpf %s`, or grant CAP_SYS_ADMIN", err, systemBPFFS)
+	if !i.mounted {
+		if i.root, err = mountBPFFS(i.stateDir); err != nil {
+			return "", mountError(err)
 		}
 	}
-	pinDir := filepath.Join(root, pinsFolder, instanceName(dir))
-	if err := os.MkdirAll(filepath.Dir(pinDir), 0o700); err != nil {
-		return "", fmt.Errorf("make the folder for pins: %w: run as root, or mount a bpffs of this user's at %s", err, privateBPFFS(dir))
+	if err := i.claim(); err != nil {
+		return "", fmt.Errorf("make the folder for pins: %w: run as root, or mount a bpffs of this user's at %s", err, privateBPFFS(i.stateDir))
 	}
-	return pinDir, nil
+	return i.pinDir(), nil
+}
+
+func mountError(err error) error {
+	return fmt.Errorf("mount a BPF file system: %w: run `mount -t bpf bpf %s`, or grant CAP_SYS_ADMIN", err, systemBPFFS)
+}
+
+// CheckMount returns the error that PinDir would give for want of a bpffs. It changes nothing.
+func CheckMount(stateDir string) error {
+	var sets [2]unix.CapUserData
+	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // a failure leaves none
+	if _, mounted := BPFFS(stateDir); !mounted && sets[0].Effective&(1<<unix.CAP_SYS_ADMIN) == 0 {
+		return mountError(unix.EPERM)
+	}
+	return nil
+}
+
+// FindPins returns the folder that PinDir would, which need not exist. It fails
+// if a mount hides that, and changes nothing.
+func FindPins(stateDir string) (string, error) {
+	i, err := findInstance(stateDir)
+	return i.pinDir(), err
 }
 
 // Pinned reports whether the instance in stateDir has pins. It changes nothing.
 func Pinned(stateDir string) bool {
-	dir, err := canonical(stateDir)
-	if err == nil {
-		root, _ := BPFFS(dir)
-		_, err = os.Stat(filepath.Join(root, pinsFolder, instanceName(dir)))
-	}
-	return err == nil
+	pinDir, err := FindPins(stateDir)
+	pins, _ := os.ReadDir(pinDir) // there are none if it cannot be read
+	return err == nil && slices.ContainsFunc(pins, func(pin fs.DirEntry) bool { return pin.Name() != ownerLink })
 }
 
-func canonical(dir string) (string, error) {
-	dir, err := filepath.Abs(dir)
+// Anchor returns a path that leads to pinDir whatever is later mounted over it,
+// until release is called.
+func Anchor(pinDir string) (path string, release func() error, err error) {
+	parent, err := os.Open(filepath.Dir(pinDir))
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
-	return filepath.EvalSymlinks(dir)
+	return fmt.Sprintf("/proc/self/fd/%d/%s", parent.Fd(), filepath.Base(pinDir)), parent.Close, nil
 }
 
 // RemovePinDir undoes PinDir, once the pins are gone. The system's bpffs stays
 // as it is, since others may have come to use it.
 func RemovePinDir(stateDir string) error {
+	os.Remove(filepath.Join(stateDir, trailFile)) // one that stays leads nowhere
 	private := privateBPFFS(stateDir)
 	if !isBPFFS(private) {
 		return nil
@@ -109,15 +127,4 @@ func mountBPFFS(stateDir string) (string, error) {
 		return "", err
 	}
 	return private, nil
-}
-
-var notAlphanumeric = regexp.MustCompile(`[^A-Za-z0-9]+`)
-
-// instanceName spells a state folder's path with what a bpffs and a filter's
-// name allow, so that people can tell whose pins they see. A hash keeps it unique.
-func instanceName(stateDir string) string {
-	const longest = 64
-	name := notAlphanumeric.ReplaceAllString(stateDir, "-")
-	name = name[max(0, len(name)-longest):]
-	return strings.TrimLeft(fmt.Sprintf("%s-%08x", name, uint32(xxhash.Sum64String(stateDir))), "-")
 }

@@ -34,3 +34,57 @@ func TestPinDir(t *testing.T) {
 		}
 	})
 }
+
+func TestPinsFollowAMovedFolderAndNotACopy(t *testing.T) {
+	onHost(t, false, func(r *rig) {
+		tmp := r.TempDir()
+		start := func(name string) string {
+			must(r, os.MkdirAll(tmp+name, 0o700))
+			dir, err := PinDir(tmp + name)
+			must(r, err)
+			must(r, os.MkdirAll(dir+"/maps", 0o700))
+			return dir
+		}
+		pins := start("/old")
+		must(r, os.CopyFS(tmp+"/copy", os.DirFS(tmp+"/old")))
+		if start("/copy") == pins {
+			r.Fatal("a copy shares its original's pins")
+		}
+		for _, move := range [][2]string{{"/old", "/new"}, {"/new", "/newer"}} {
+			must(r, os.Rename(tmp+move[0], tmp+move[1]))
+			if found, _ := FindPins(tmp + move[1]); found != pins || start(move[1]) != pins || start(move[1]) != pins {
+				r.Fatalf("%s has lost its pins", move[1])
+			}
+			if other := start(move[0]); other == pins || other != start(move[0]) {
+				r.Fatalf("a new folder at %s has the pins %s", move[0], other)
+			}
+		}
+		must(r, os.RemoveAll(tmp+"/newer"))
+		if found, _ := FindPins(tmp + "/newer"); found != pins || !Pinned(tmp+"/newer") || Pinned(tmp+"/never") {
+			r.Fatalf("a deleted folder has the pins %s", found)
+		}
+	})
+}
+
+func TestAMountOverThePins(t *testing.T) {
+	onHost(t, false, func(r *rig) {
+		stateDir := r.TempDir()
+		pinDir, err := PinDir(stateDir)
+		must(r, err)
+		anchor, release, err := Anchor(pinDir)
+		must(r, err)
+		defer release()
+		r.config.PinDir = anchor
+		r.start()
+
+		must(r, unix.Mount("bpf", systemBPFFS, "bpf", 0, ""))
+		r.wantGaps("a new interface", noGap, func() { addVeth(r, "pod", "203.0.113.1/24") })
+		if _, err := PinDir(stateDir); !Covered(pinDir, anchor) || err == nil || !strings.Contains(err.Error(), "`umount /sys/fs/bpf`") {
+			r.Fatalf("the next start gets %v", err)
+		}
+		must(r, unix.Unmount(systemBPFFS, 0))
+		r.config.PinDir, err = PinDir(stateDir)
+		must(r, err)
+		r.wantGaps("with the remedy followed", noGap, r.away(r.unload))
+	})
+}

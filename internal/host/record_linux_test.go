@@ -51,7 +51,7 @@ func TestRecordsOfVersion1OpenWhole(t *testing.T) {
 			if got.Created != want.created || string(seals) != want.seals {
 				r.Errorf("%s was made at %d, with the seals %s", name, got.Created, seals)
 			}
-			v, seen := &view{atlases: got.Atlases}, session.Sight{Since: want.since}
+			v, seen := newView(got.Atlases, census{}, nil, newQuestions()), session.Sight{Since: want.since}
 			blind := func(reason session.Reason) session.Sight { return session.Sight{Blind: reason} }
 			for i, c := range [][2]session.Sight{
 				{v.Tunnel(upfN3, true), seen},

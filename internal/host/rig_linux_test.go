@@ -2,6 +2,8 @@ package host
 
 import (
 	"log/slog"
+	"net"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -9,6 +11,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // rig is an instance on a host with the N3 and N4 interfaces of upfHost.
@@ -16,6 +19,7 @@ type rig struct {
 	testing.TB
 	config  Config
 	watcher *Watcher
+	n3, n4  *net.UDPConn // the UPF's
 }
 
 func must(tb testing.TB, err error) {
@@ -46,7 +50,9 @@ func onHost(t *testing.T, clsact bool, test func(*rig)) {
 	if testenv.Isolate(t) {
 		addVeth(t, "n3", "192.0.2.1/24")
 		addVeth(t, "n4", "198.51.100.1/24")
-		test(newInstance(t, clsact))
+		r := newInstance(t, clsact)
+		r.n3, r.n4 = listen(t, at("[::]:2152")), listen(t, netip.AddrPortFrom(upfN4, pfcp.Port))
+		test(r)
 	}
 }
 
@@ -58,7 +64,7 @@ func eachMechanism(t *testing.T, test func(*rig)) {
 
 func (r *rig) tryStart() (err error) {
 	if r.config.Probe == nil {
-		r.config.Probe, err = bpf.Open(bpf.Config{PinDir: r.config.PinDir, MaxSessions: 1000, RingSize: 1 << 20})
+		r.config.Probe, err = bpf.OpenWith(bpf.Config{PinDir: r.config.PinDir, MaxSessions: 1000, RingSize: 1 << 20}, bpf.Options{Vantage: r.config.Vantage()})
 		must(r, err)
 	}
 	r.watcher, err = Watch(r.config)

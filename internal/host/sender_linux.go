@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -25,9 +24,9 @@ const (
 	hopLimit  = 64
 )
 
-// Sender sends UDP datagrams from ports that other processes hold. Its raw
-// sockets receive nothing, and their packets carry bpf.Mark. One goroutine owns it.
-type Sender struct {
+// A sender sends UDP datagrams from ports that other processes hold. Its raw
+// sockets receive nothing.
+type sender struct {
 	v4, v6  int // v6 is -1 on a host without IPv6
 	headers [sendBatch]mmsghdr
 	slots   [sendBatch]slot
@@ -46,13 +45,15 @@ type slot struct {
 	// The source address goes to the kernel as well as in the header, so that
 	// the packet is routed as the UPF's own would be.
 	control struct {
+		markHeader unix.Cmsghdr
+		mark, _    uint32
 		unix.Cmsghdr
 		from unix.Inet6Pktinfo // or Inet4Pktinfo
 	}
 }
 
-// NewSender opens the sockets, which takes CAP_NET_RAW and CAP_NET_ADMIN.
-func NewSender() (*Sender, error) {
+// newSender opens the sockets, which takes CAP_NET_RAW.
+func newSender() (*sender, error) {
 	v4, err := rawSocket(unix.AF_INET)
 	if err != nil {
 		return nil, err
@@ -62,7 +63,7 @@ func NewSender() (*Sender, error) {
 		unix.Close(v4)
 		return nil, err
 	}
-	return &Sender{v4: v4, v6: v6}, nil
+	return &sender{v4: v4, v6: v6}, nil
 }
 
 func rawSocket(family int) (int, error) {
@@ -70,26 +71,19 @@ func rawSocket(family int) (int, error) {
 	if err != nil {
 		return -1, fmt.Errorf("open a raw socket, which takes CAP_NET_RAW: %w", err)
 	}
-	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, bpf.Mark); err != nil {
-		unix.Close(fd)
-		return -1, fmt.Errorf("mark the raw socket, which takes CAP_NET_ADMIN: %w", err)
-	}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBuffer) // the default size also works
 	return fd, nil
 }
 
-// Close closes the sockets.
-func (s *Sender) Close() error {
+func (s *sender) close() error {
 	if s.v6 >= 0 {
 		unix.Close(s.v6)
 	}
 	return os.NewSyscallError("close", unix.Close(s.v4))
 }
 
-// Send sends each datagram from its Src to its Dst, and never blocks. One that
-// cannot be sent is dropped, as the network might have dropped it, and holds up
-// no other. The error tells of the first of those.
-func (s *Sender) Send(batch []pfcp.Datagram) (first error) {
+// send sends each datagram by the course that plot gives it.
+func (s *sender) send(batch []pfcp.Datagram, plot func(*pfcp.Datagram) course) (first error) {
 	drop := func(err error) {
 		if first == nil {
 			first = fmt.Errorf("send from %s to %s: %w", batch[0].Src, batch[0].Dst, err)
@@ -104,7 +98,7 @@ func (s *Sender) Send(batch []pfcp.Datagram) (first error) {
 		}
 		n := 0
 		for ; n < min(len(batch), sendBatch) && s.socket(&batch[n]) == fd; n++ {
-			s.slots[n].fill(&s.headers[n].Msghdr, &batch[n])
+			s.slots[n].fill(&s.headers[n].Msghdr, &batch[n], plot(&batch[n]))
 		}
 		for next := 0; next < n; {
 			sent, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&s.headers[next])), uintptr(n-next), 0, 0, 0)
@@ -120,7 +114,7 @@ func (s *Sender) Send(batch []pfcp.Datagram) (first error) {
 }
 
 // socket returns the socket for d, or -1 if no packet can hold it.
-func (s *Sender) socket(d *pfcp.Datagram) int {
+func (s *sender) socket(d *pfcp.Datagram) int {
 	src, dst := d.Src.Addr(), d.Dst.Addr()
 	switch {
 	case len(d.Payload) > math.MaxUint16-len(slot{}.head):
@@ -132,27 +126,27 @@ func (s *Sender) socket(d *pfcp.Datagram) int {
 	return -1
 }
 
-func (s *slot) fill(m *unix.Msghdr, d *pfcp.Datagram) {
-	src, dst := d.Src.Addr(), d.Dst.Addr()
+func (s *slot) fill(m *unix.Msghdr, d *pfcp.Datagram, c course) {
+	src, dst := c.from.Addr(), d.Dst.Addr()
 	length := uint16(udpHeader + len(d.Payload))
 	var head []byte
 	if src.Is4() {
 		// The kernel fills in the total length, the identification and the checksum.
-		head = append(s.head[:0], 0x45, 0, 0, 0, 0, 0, 0, 0, hopLimit, unix.IPPROTO_UDP, 0, 0)
-		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&s.to)) = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: dst.As4()}
-		*(*unix.Inet4Pktinfo)(unsafe.Pointer(&s.control.from)) = unix.Inet4Pktinfo{Spec_dst: src.As4()}
+		head = append(s.head[:0], 0x45, c.tos, 0, 0, 0, 0, 0, 0, hopLimit, unix.IPPROTO_UDP, 0, 0)
+		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&s.to)) = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: c.next.As4()}
+		*(*unix.Inet4Pktinfo)(unsafe.Pointer(&s.control.from)) = unix.Inet4Pktinfo{Ifindex: int32(c.ifindex), Spec_dst: src.As4()}
 		s.control.Level, s.control.Type = unix.IPPROTO_IP, unix.IP_PKTINFO
 		s.control.SetLen(unix.CmsgLen(unix.SizeofInet4Pktinfo))
 	} else {
-		head = append(s.head[:0], 0x60, 0, 0, 0, byte(length>>8), byte(length), unix.IPPROTO_UDP, hopLimit)
-		s.to = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: dst.As16()}
-		s.control.from = unix.Inet6Pktinfo{Addr: src.As16()}
+		head = append(s.head[:0], 0x60|c.tos>>4, c.tos<<4, 0, 0, byte(length>>8), byte(length), unix.IPPROTO_UDP, hopLimit)
+		s.to = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: c.next.As16(), Scope_id: uint32(c.ifindex)}
+		s.control.from = unix.Inet6Pktinfo{Addr: src.As16(), Ifindex: uint32(c.ifindex)}
 		s.control.Level, s.control.Type = unix.IPPROTO_IPV6, unix.IPV6_PKTINFO
 		s.control.SetLen(unix.CmsgLen(unix.SizeofInet6Pktinfo))
 	}
 	addresses := len(head)
 	head = appendAddr(appendAddr(head, src), dst)
-	head = binary.BigEndian.AppendUint16(head, d.Src.Port())
+	head = binary.BigEndian.AppendUint16(head, c.from.Port())
 	head = binary.BigEndian.AppendUint16(head, d.Dst.Port())
 	head = binary.BigEndian.AppendUint16(head, length)
 	head = binary.BigEndian.AppendUint16(head, udpChecksum(head[addresses:], d.Payload))
@@ -162,10 +156,16 @@ func (s *slot) fill(m *unix.Msghdr, d *pfcp.Datagram) {
 	s.parts[1].SetLen(len(d.Payload))
 	*m = unix.Msghdr{
 		Name: (*byte)(unsafe.Pointer(&s.to)), Namelen: unix.SizeofSockaddrInet6,
-		Iov: &s.parts[0], Control: (*byte)(unsafe.Pointer(&s.control)),
+		Iov: &s.parts[0], Control: (*byte)(unsafe.Pointer(&s.control.Cmsghdr)),
 	}
 	m.SetIovlen(len(s.parts))
 	m.SetControllen(int(s.control.Len))
+	if c.mark != 0 {
+		s.control.markHeader, s.control.mark = unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}, c.mark
+		s.control.markHeader.SetLen(unix.CmsgLen(4))
+		m.Control = (*byte)(unsafe.Pointer(&s.control))
+		m.SetControllen(unix.CmsgSpace(4) + int(s.control.Len))
+	}
 }
 
 func appendAddr(b []byte, a netip.Addr) []byte {

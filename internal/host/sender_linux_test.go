@@ -27,7 +27,6 @@ func TestSenderSendsFromAPortThatIsTaken(t *testing.T) {
 		return
 	}
 	hosttest.Run(t, "ip addr add 2001:db8::1 dev lo nodad")
-	at := netip.MustParseAddrPort
 	paths := []pfcp.Datagram{
 		{Src: at("127.0.0.7:8805"), Dst: at("127.0.0.4:8805")},
 		{Src: at("[2001:db8::1]:8805"), Dst: at("[::1]:8805")},
@@ -47,10 +46,10 @@ func TestSenderSendsFromAPortThatIsTaken(t *testing.T) {
 	mixed := pfcp.Datagram{Src: paths[0].Src, Dst: paths[1].Dst}
 	batch := append([]pfcp.Datagram{good[0], noRoute, good[1], mixed}, good[2:]...)
 
-	s, err := NewSender()
-	must(t, err)
-	defer s.Close()
-	if err := s.Send(batch); err == nil || !strings.Contains(err.Error(), "203.0.113.1") {
+	var o outlet
+	must(t, o.open(true))
+	defer o.close()
+	if err := o.send(batch, nil, nil); err == nil || !strings.Contains(err.Error(), "203.0.113.1") {
 		t.Errorf("got %v, want the error of the datagram with no route", err)
 	}
 	buf := make([]byte, 1500)
@@ -60,7 +59,8 @@ func TestSenderSendsFromAPortThatIsTaken(t *testing.T) {
 			t.Fatalf("datagram %d: got % x from %v, error %v", i, buf[:n], from, err)
 		}
 	}
-	if n := testing.AllocsPerRun(10, func() { must(t, s.Send(good)) }); n != 0 {
+	direct := func(d *pfcp.Datagram) course { return course{from: d.Src, hop: hop{next: d.Dst.Addr()}} }
+	if n := testing.AllocsPerRun(10, func() { must(t, o.sender.send(good, direct)) }); n != 0 {
 		t.Errorf("a batch allocated %v times", n)
 	}
 }

@@ -2,8 +2,6 @@ package host
 
 import (
 	"errors"
-	"fmt"
-	"log/slog"
 	"net/netip"
 	"os"
 	"slices"
@@ -17,64 +15,45 @@ import (
 
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 const (
-	// pollPeriod is how often we look for what netlink does not announce: TCX
-	// programs, and XDP programs that are attached by a BPF link. A timer does
-	// not rest on it: before one runs out, the loop calls Hurry.
+	// pollPeriod is how often we look for what netlink does not announce, such as
+	// TCX programs and sockets. A timer does not rest on it: before one runs out,
+	// the loop calls Hurry.
 	pollPeriod = 400 * time.Millisecond
+	// briskPeriod replaces it for a container, whose namespace we must not keep
+	// alive for long, and for a mirror, which is judged by its rates.
+	briskPeriod = 50 * time.Millisecond
 	// longestDeafness is the most that a rest between checks holds up Hurry.
 	longestDeafness = 20 * time.Millisecond
-	// retryPeriod is how often an interface that refused its hooks is tried again.
-	retryPeriod = time.Second
 )
-
-// Config says what a Watcher watches.
-type Config struct {
-	Probe *bpf.Probe
-	// PinDir is the Probe's. If it is empty, nothing outlives the Watcher.
-	PinDir string
-	// Interfaces are hooked whenever they exist. With none, all are.
-	Interfaces []string
-	// TrustXDP names the interfaces whose XDP programs pass all GTP-U on.
-	TrustXDP []string
-	// Aliases maps an F-TEID's address to the one that its packets carry here.
-	Aliases map[netip.Addr]netip.Addr
-	// Clsact attaches by clsact even where the kernel has TCX.
-	Clsact bool
-	Log    *slog.Logger
-}
 
 // Watcher keeps the hooks in place, and says what they can see.
 type Watcher struct {
 	view        atomic.Pointer[view]
+	notices     atomic.Pointer[[]Notice]
 	checked     atomic.Int64
 	hurried     atomic.Bool
 	stop, hurry int // eventfds
 	done        chan struct{}
 
+	config    Config
+	aliases   aliases
+	questions *questions
+	outlet    outlet
+	mirror    *mirror // nil unless that is the way
+
 	// The rest belongs to the goroutine.
-	config                  Config
-	hooks                   *bpf.Hooks
-	links, rtNews, xfrmNews *socket
-	layout                  layout
-	xdp                     map[int]bool // the layout's interfaces that have an XDP program
-	record                  record
-	locals                  []netip.Prefix // as the Probe has them
-	refusals                map[int]error  // why listed interfaces have no hooks
-	stale                   bool           // the layout must be read again
-	allHooked               bool           // each of its interfaces is, and each route leads to one
-	rerouted                bool           // its routes are out of date, to no effect so far
-	retry                   time.Duration  // when the refused interfaces are next tried
-	// What has been found since the record was last brought up to date.
-	passed []atlases    // states that have come and gone
-	gaps   map[int]bool // interfaces whose hooks may have missed packets
-	dirty  bool         // the pinned record is behind
+	way    way
+	keeper *keeper
+	record record
+	pinned []byte        // the record as it is pinned
+	began  time.Duration // the present check
 }
 
-// Watch hooks the interfaces of the process's network namespace, and follows
-// its changes until Close. It returns with the hooks in place.
+// Watch puts the hooks in place, and follows the host's changes until Close.
 func Watch(config Config) (*Watcher, error) {
 	w, err := newWatcher(config)
 	if err == nil {
@@ -84,7 +63,9 @@ func Watch(config Config) (*Watcher, error) {
 }
 
 func newWatcher(config Config) (*Watcher, error) {
-	w := &Watcher{config: config, hooks: config.Probe.Hooks(config.Clsact), gaps: map[int]bool{}, stop: -1, hurry: -1, done: make(chan struct{})}
+	w := &Watcher{config: config, aliases: config.Aliases, stop: -1, hurry: -1, done: make(chan struct{})}
+	w.questions = &questions{now: bpf.Now, hurry: w.Hurry, asked: map[netip.AddrPort]time.Duration{}}
+	w.keeper = &keeper{hooks: config.Probe.Hooks(config.Clsact), record: &w.record, log: config.Log}
 	if err := w.start(); err != nil {
 		return nil, errors.Join(err, w.release())
 	}
@@ -96,6 +77,36 @@ func newWatcher(config Config) (*Watcher, error) {
 func (w *Watcher) View() (view session.Host, checked time.Duration) {
 	checked = time.Duration(w.checked.Load()) // first, so that the view is no older
 	return w.view.Load(), checked
+}
+
+// Vouched returns the time up to which silence counts, given the checked of a
+// View. That is checked itself, but a mirror vouches only up to its last copy.
+// Call it after Observe has had all N4 so far.
+func (w *Watcher) Vouched(checked time.Duration) time.Duration {
+	if w.mirror == nil {
+		return checked
+	}
+	return w.mirror.vouched(checked)
+}
+
+// Observe takes each datagram of the tap.
+func (w *Watcher) Observe(d pfcp.Datagram) {
+	const associationSetupRequest, associationSetupResponse = 5, 6
+	if w.mirror != nil {
+		w.mirror.audit.observe(d)
+	} else if kind := octetAt(d.Payload, 1); d.Origin == pfcp.Sent && (kind == associationSetupRequest || kind == associationSetupResponse) {
+		w.Hurry() // a UPF has started, and its sockets should be known before its sessions are
+	}
+}
+
+// Notices returns the host's lasting faults.
+func (w *Watcher) Notices() []Notice { return *w.notices.Load() }
+
+// Send sends each datagram as the UPF's own socket would, and never blocks. One
+// that cannot be sent is dropped, as the network might have dropped it, and holds
+// up no other. The error tells of the first of those.
+func (w *Watcher) Send(batch []pfcp.Datagram) error {
+	return w.outlet.send(batch, w.view.Load().sockets, w.aliases)
 }
 
 // Hurry asks for a check now rather than at the next poll, and does not wait
@@ -115,23 +126,14 @@ func (w *Watcher) Close() error {
 	return w.release()
 }
 
-func (w *Watcher) release() error {
-	w.links.close()
-	w.rtNews.close()
-	w.xfrmNews.close()
+func (w *Watcher) release() (err error) {
+	if w.way != nil {
+		err = w.way.close()
+	}
+	w.hurried.Store(true) // so that a view which is still in use writes to no descriptor
 	unix.Close(w.stop)
 	unix.Close(w.hurry)
-	return w.hooks.Close()
-}
-
-// checkClock fails if this process's monotonic clock is not the kernel's.
-func checkClock() error {
-	offsets, _ := os.ReadFile("/proc/self/timens_offsets") // there is none without time namespaces
-	var seconds, nanoseconds int64
-	if _, err := fmt.Sscanf(string(offsets), "monotonic %d %d", &seconds, &nanoseconds); err == nil && seconds|nanoseconds != 0 {
-		return errors.New("a time namespace shifts this process's clock from the one that stamps packets: run it without one")
-	}
-	return nil
+	return errors.Join(err, w.keeper.hooks.Close())
 }
 
 func (w *Watcher) start() (err error) {
@@ -141,29 +143,27 @@ func (w *Watcher) start() (err error) {
 	if w.record, err = loadRecord(w.config.PinDir); err != nil {
 		return err
 	}
-	if created := w.config.Probe.Created(); w.record.Created != created {
-		w.record = newRecord()
-		w.record.Created = created
-	}
+	name, open := w.config.way()
+	w.record.resume(w.config.Probe.Created(), name)
+	w.config.Patient = w.config.Patient || len(w.record.Seals) > 0
 	for _, fd := range []*int{&w.stop, &w.hurry} {
 		if *fd, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
 			return os.NewSyscallError("eventfd", err)
 		}
 	}
-	if w.links, err = dial(unix.NETLINK_ROUTE); err != nil {
+	if !w.config.TraceXDP {
+		// An earlier process's traces would keep the UPF's maps alive.
+		tracer := newTracer(w.config.Probe, w.config.PinDir)
+		tracer.Keep(nil)
+		if err := tracer.Close(); err != nil {
+			return err
+		}
+	}
+	if w.way, err = open(w); err != nil {
 		return err
 	}
-	w.rtNews, err = dial(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_TC, unix.RTNLGRP_NEXTHOP,
-		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE)
-	if err != nil {
-		return err
-	}
-	if w.xfrmNews, err = dialXFRM(nl.XFRMNLGRP_POLICY, nl.XFRMNLGRP_EXPIRE); err != nil {
-		return fmt.Errorf("follow IPsec policies, which takes CAP_NET_ADMIN: %w", err)
-	}
-
 	for tries := 1; ; tries++ {
-		if err = w.check(); !errors.Is(err, netlink.ErrDumpInterrupted) || tries == 20 {
+		if err := w.check(); !errors.Is(err, netlink.ErrDumpInterrupted) || tries == 20 {
 			return err
 		}
 	}
@@ -171,21 +171,22 @@ func (w *Watcher) start() (err error) {
 
 func (w *Watcher) run() {
 	defer close(w.done)
-	readable := func(fd int) unix.PollFd { return unix.PollFd{Fd: int32(fd), Events: unix.POLLIN} }
-	fds := []unix.PollFd{readable(w.stop), readable(w.hurry), readable(w.rtNews.fd)}
-	if w.xfrmNews != nil {
-		fds = append(fds, readable(w.xfrmNews.fd))
+	period := pollPeriod
+	if w.record.Way != wayHere {
+		period = briskPeriod
 	}
 	failures := rate.Sometimes{Interval: 10 * time.Second}
-	for rest := time.Duration(0); ; {
-		// An early return from a wait only brings the check forward.
-		if rest > 0 || w.stale {
-			deaf := min(rest, longestDeafness)
-			_, _ = unix.Poll(fds[:1], int(deaf.Milliseconds()))
-			_, _ = unix.Poll(fds[:2], int((rest - deaf).Milliseconds()))
+	for rest, failed := time.Duration(0), false; ; {
+		var fds []unix.PollFd
+		for _, fd := range append([]int{w.stop, w.hurry}, w.way.wakers()...) {
+			fds = append(fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
 		}
-		if !w.stale {
-			_, _ = unix.Poll(fds, int((pollPeriod - rest).Milliseconds()))
+		// An early return from a wait only brings the check forward.
+		deaf := min(rest, longestDeafness)
+		_, _ = unix.Poll(fds[:1], int(deaf.Milliseconds()))
+		_, _ = unix.Poll(fds[:2], int((rest - deaf).Milliseconds()))
+		if !failed {
+			_, _ = unix.Poll(fds, int(max(period-rest, 0).Milliseconds()))
 		}
 		if fds[0].Revents != 0 {
 			return
@@ -194,86 +195,75 @@ func (w *Watcher) run() {
 			_, _ = unix.Read(w.hurry, make([]byte, 8)) // only to empty it
 			w.hurried.Store(false)
 		}
-		began, woken := time.Now(), slices.ContainsFunc(fds, func(fd unix.PollFd) bool { return fd.Revents != 0 })
+		began := time.Now()
 		err := w.check()
-		if rest = 0; woken || w.stale { // however often it is woken, it works for a tenth of the time
-			rest = min(9*time.Since(began), pollPeriod)
-		}
-		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+		// However often it is woken, it works for a tenth of the time.
+		rest, failed = min(9*time.Since(began), pollPeriod), err != nil
+		if failed && !errors.Is(err, netlink.ErrDumpInterrupted) {
 			rest = pollPeriod
 			failures.Do(func() { w.config.Log.Error("cannot check the host, so no timer runs out", "error", err) })
 		}
 	}
 }
 
-// check brings the view up to date. What it cannot finish is left to the next call.
+// check brings the view up to date.
 func (w *Watcher) check() error {
-	began := bpf.Now()
-	if err := w.readNews(); err != nil {
+	w.began = bpf.Now()
+	found, err := w.way.look()
+	if err != nil {
 		return err
 	}
-	if w.stale || w.view.Load() == nil || len(w.refusals) > 0 && began >= w.retry || w.stirred() {
-		w.stale = true
-		if err := w.refresh(); err != nil {
-			return err
-		}
-		w.stale = false
+	if found != nil {
+		w.publish(found)
+	} else if w.pinned == nil {
+		w.save()
 	}
-	w.checked.Store(int64(began))
+	w.checked.Store(int64(w.began))
 	return nil
 }
 
-// readNews empties the notification sockets. An XDP program or a policy that
-// they announce may be gone again when we look, so it is noted now.
-func (w *Watcher) readNews() error {
-	passing, hidden := w.layout, false
-	lost, err := w.rtNews.drain(func(kind uint16, body []byte) {
-		// Some hosts have a route for each UE. While all ways out are
-		// hooked, it makes no difference which one a route takes.
-		if w.allHooked && isPlainRoute(kind, body) {
-			w.rerouted = true
-			return
-		}
-		w.stale = true
-		if index, xdp := parseXDP(body); kind == unix.RTM_NEWLINK && xdp && !w.xdp[index] {
-			if n := slices.IndexFunc(passing.interfaces, func(i Interface) bool { return i.Index == index }); n >= 0 {
-				passing.interfaces, hidden = slices.Clone(passing.interfaces), true
-				passing.interfaces[n].XDP = true
-			}
-		}
-	})
-	w.stale = w.stale || lost
-	if w.xfrmNews != nil && err == nil {
-		lost, err = w.xfrmNews.drain(func(kind uint16, body []byte) {
-			w.stale = true
-			if p, ok := parsePolicy(body); ok && (kind == nl.XFRM_MSG_NEWPOLICY || kind == nl.XFRM_MSG_UPDPOLICY) {
-				passing.policies, hidden = append(slices.Clip(passing.policies), p), true
-			}
-		})
-		w.stale = w.stale || lost
+// publish adds a survey to the history.
+func (w *Watcher) publish(found *survey) {
+	old, now := w.view.Load(), bpf.Now()
+	for _, state := range found.states {
+		w.record.Atlases = w.record.Atlases.then(state, now)
 	}
-	if hidden && w.view.Load() != nil {
-		w.passed = append(w.passed, passing.judge(w.hooked))
+	w.save()
+	w.announce(found.notices)
+	if old == nil || !old.atlases.equal(w.record.Atlases) || !old.agrees(found.census) {
+		v := newView(w.record.Atlases, found.census, w.aliases, w.questions)
+		v.translated = func(peer netip.Addr) bool { return w.outlet.translates(peer, v.sockets) }
+		w.view.Store(v)
+		w.config.Probe.Tap().Wake()
 	}
-	return err
 }
 
-// stirred reports whether a TCX or XDP program may have changed.
-func (w *Watcher) stirred() bool {
-	for index, seal := range w.record.Seals {
-		if w.hooks.Stirred(index, seal) {
-			return true
-		}
+func (w *Watcher) save() {
+	failedBefore := w.pinned == nil && w.view.Load() != nil
+	pinned, err := w.record.save(w.config.PinDir, w.pinned)
+	w.pinned = pinned
+	if err != nil && !failedBefore {
+		w.config.Log.Error("cannot note what the hooks have seen, so a restart would leave the present sessions unwatched", "error", err)
 	}
-	changed := false
-	err := w.links.dump(unix.RTM_GETLINK, linksRequest, func(body []byte) {
-		index, xdp := parseXDP(body)
-		changed = changed || xdp != w.xdp[index]
-	})
-	return changed || err != nil
 }
 
-func (w *Watcher) hooked(ifindex int) bool {
-	_, ok := w.record.Seals[ifindex]
-	return ok
+// announce logs each notice when it comes. The core warns if sessions suffer from
+// one that has a reason: a dead link, for one, may be no concern of the UPF's.
+func (w *Watcher) announce(notices []Notice) {
+	old := w.notices.Swap(&notices)
+	for _, n := range notices {
+		switch {
+		case old != nil && slices.Contains(*old, n), n.Reason == session.NotVeth:
+		case n.Reason == session.NoCarrier:
+			w.config.Log.Info(n.Found, "check", n.Check)
+		default:
+			w.config.Log.Warn(n.Found, "check", n.Check, "remedy", n.Remedy)
+		}
+	}
+}
+
+// matchedSince reports whether a G-PDU has matched a tunnel at addr since a time.
+func (w *Watcher) matchedSince(addr netip.Addr, since time.Duration) bool {
+	match, ok := w.config.Probe.Match(addr)
+	return ok && match.Last >= since
 }

@@ -100,9 +100,11 @@ func TestUnrelatedInterfacesLeaveNoGap(t *testing.T) {
 		if n := r.hooksOn("pod"); n != 1 {
 			r.Fatalf("the new interface has %d of our hooks, want 1", n)
 		}
-		r.wantGaps("its hook removed", noGap, func() { hosttest.Unhook(r, "pod") })
+		r.wantGaps("an address-less hook removed", noGap, func() { hosttest.Unhook(r, "pod-peer") })
 		r.wantGaps("veth deleted", noGap, func() { hosttest.Run(r, "ip link del pod") })
-		r.wantGaps("veth added while away", noGap, r.away(func() { addVeth(r, "pod", "203.0.113.1/24") }))
+		r.wantGaps("veth added while away", noGap, r.away(func() {
+			hosttest.Run(r, "ip link add pod up type veth peer name pod-peer", "ip link set pod-peer up", "ip route add 203.0.113.9 dev pod")
+		}))
 		r.wantGaps("veth deleted while away", noGap, r.away(func() { hosttest.Run(r, "ip link del pod") }))
 		if pins, _ := filepath.Glob(r.config.PinDir + "/hooks/*"); !r.config.Clsact && len(pins) != 10 {
 			r.Fatalf("5 interfaces have these pins: %q", pins)
@@ -125,12 +127,12 @@ func TestARouteThatMovesLeavesAGapOnlyIfItCameBeforeTheHook(t *testing.T) {
 			hosttest.Run(r, "ip link set one mtu 1400")
 			r.view()
 			hosttest.Run(r, "ip route del 198.51.100.2")
+			hosttest.Run(r, "ip addr flush dev one")
 			r.view()
 			hosttest.Unhook(r, "one")
 		})
 		r.wantGaps("routed first", gaps{n4: true}, r.away(func() {
-			addVeth(r, "two", "203.0.113.129/25")
-			hosttest.Run(r, "ip route replace 198.51.100.2 dev two")
+			hosttest.Run(r, "ip link add two up type veth peer name two-peer", "ip link set two-peer up", "ip route replace 198.51.100.2 dev two")
 		}))
 	})
 }
@@ -152,7 +154,11 @@ func TestALostHookIsMendedAndLeavesAGap(t *testing.T) {
 				r.Fatalf("%s: n3 has %d of our hooks, want 1", what, n)
 			}
 		}
-		r.wantGaps("N4's hook removed", gaps{n4: true}, func() { hosttest.Unhook(r, "n4") })
+		// Uplink may arrive on any interface that has been receiving.
+		hosttest.Run(r, "ip route add 10.0.0.1 dev n4-peer")
+		_, err := r.n4.WriteToUDPAddrPort(nil, at("10.0.0.1:9"))
+		must(r, err)
+		r.wantGaps("N4's hook removed", gaps{uplink: true, n4: true}, func() { hosttest.Unhook(r, "n4") })
 		r.wantGaps("restart", noGap, r.away(func() {}))
 	})
 }
@@ -359,9 +365,9 @@ func TestLocalAddresses(t *testing.T) {
 				r.Errorf("%s is %q, want %q", a, got, want)
 			}
 		}
-		r.wantGaps("the N3 address left and came back", gaps{uplink: true}, func() {
+		r.wantGaps("the N3 address left and came back", n3Gap, func() {
 			hosttest.Run(r, "ip addr del 192.0.2.1/24 dev n3")
-			r.wantBlind("without it", verdicts{Uplink: session.NotLocal})
+			r.wantBlind("without it", verdicts{session.NotLocal, session.NoRoute, 0})
 			hosttest.Run(r, "ip addr add 192.0.2.1/24 dev n3")
 		})
 	})
@@ -372,7 +378,8 @@ func TestANewerOrDamagedRecordIsRefusedAndKept(t *testing.T) {
 		r.start()
 		r.stop()
 		for want, bad := range map[string]record{"run the newer one": {Version: recordVersion + 1}, "damaged": {Version: recordVersion}} {
-			must(r, bad.save(r.config.PinDir))
+			_, err := bad.save(r.config.PinDir, nil)
+			must(r, err)
 			for range 2 {
 				if err := r.tryStart(); err == nil || !strings.Contains(err.Error(), want) {
 					r.Fatalf("got %v, want %q", err, want)

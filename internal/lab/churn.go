@@ -41,22 +41,21 @@ func (c *Churn) Run(ctx context.Context, period time.Duration, rate int) error {
 		duePackets := int(elapsed/period.Seconds()*float64(len(c.busy))) - packets
 		dueTurns := int(elapsed*float64(rate)) - turns
 		packets, turns = packets+duePackets, turns+dueTurns
-		if err := errors.Join(c.carry(duePackets), c.turnOver(dueTurns), c.followReports()); err != nil {
+		c.carry(duePackets)
+		if err := errors.Join(c.turnOver(dueTurns), c.followReports()); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c *Churn) carry(packets int) error {
+// carry ignores a failure to send, which an outage causes, and which is no activity.
+func (c *Churn) carry(packets int) {
 	for packets > 0 {
 		ids := c.busy[c.next:min(c.next+packets, len(c.busy))]
 		packets, c.next = packets-len(ids), (c.next+len(ids))%len(c.busy)
-		if err := errors.Join(c.lab.Uplink(ids[:len(ids)/2]...), c.lab.Downlink(ids[len(ids)/2:]...)); err != nil {
-			return err
-		}
+		_, _ = c.lab.Uplink(ids[:len(ids)/2]...), c.lab.Downlink(ids[len(ids)/2:]...)
 	}
-	return nil
 }
 
 func (c *Churn) turnOver(n int) error {
@@ -95,7 +94,10 @@ func (c *Churn) followReports() error {
 		}
 	}
 	c.reports = len(reports)
-	return errors.Join(c.lab.Uplink(woken...), c.lab.Release(released...))
+	if err := c.lab.Uplink(woken...); err != nil {
+		released = append(released, woken...)
+	}
+	return c.lab.Release(released...)
 }
 
 // Unreported counts the live sessions whose present silence has had no accepted report.

@@ -24,7 +24,9 @@ type Config struct {
 	// Veth puts the SMF and the gNBs in another namespace, behind the
 	// interfaces N4Link and N3Link. Otherwise all peers share loopback.
 	Veth bool
-	IPv6 bool
+	// Peers is that namespace. Unless it is set, the Lab makes one.
+	Peers *Namespace
+	IPv6  bool
 	// Timeout is the timer against which reports are judged, for sessions
 	// whose Spec names none.
 	Timeout time.Duration
@@ -97,7 +99,7 @@ func (l *Lab) start() (err error) {
 		l.gnbs = [2]*socket{open(l.GNBs[0], gtpuPort), open(l.GNBs[1], gtpuPort)}
 		return nil
 	})
-	if err = errors.Join(err, entered); err != nil {
+	if err := errors.Join(err, entered); err != nil {
 		return err
 	}
 	l.upf.start()
@@ -145,6 +147,12 @@ func (l *Lab) Counts() Counts {
 	defer l.mu.Unlock()
 	return l.counts
 }
+
+// Near returns the UPF's network namespace.
+func (l *Lab) Near() Namespace { return l.network.near }
+
+// Far returns the network namespace of the SMF and the gNBs.
+func (l *Lab) Far() Namespace { return l.network.far }
 
 // RecreateN3 deletes N3Link and makes it anew, with another interface index.
 func (l *Lab) RecreateN3() error { return l.network.recreate(N3Link) }

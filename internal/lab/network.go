@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"runtime"
 	"slices"
 	"time"
@@ -54,13 +55,26 @@ type Namespace struct{ handle netns.NsHandle }
 func NewNamespace() (Namespace, error) {
 	var made Namespace
 	err := onThread(func() (err error) {
-		if made.handle, err = netns.New(); err != nil {
+		made.handle, err = netns.New()
+		if err != nil {
 			return fmt.Errorf("make a network namespace: %w", err)
 		}
 		return configure("lo")
 	})
 	return made, err
 }
+
+// ThisNamespace returns the calling thread's network namespace.
+func ThisNamespace() (Namespace, error) {
+	handle, err := netns.Get()
+	if err != nil {
+		return Namespace{}, fmt.Errorf("find own network namespace: %w", err)
+	}
+	return Namespace{handle}, nil
+}
+
+// Path returns a path by which other processes can open the namespace, until it is closed.
+func (n Namespace) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), int(n.handle)) }
 
 // Do calls f in the namespace. Sockets that f opens and processes that it
 // starts stay there, but goroutines do not.
@@ -80,13 +94,13 @@ func (n Namespace) Close() error { return n.handle.Close() }
 func onThread(f func() error) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	home, err := netns.Get()
+	home, err := ThisNamespace()
 	if err != nil {
-		return fmt.Errorf("find own network namespace: %w", err)
+		return err
 	}
 	defer home.Close()
 	defer func() {
-		if err := netns.Set(home); err != nil {
+		if err := netns.Set(home.handle); err != nil {
 			panic(fmt.Sprintf("thread stranded in another network namespace: %v", err))
 		}
 	}()
@@ -102,21 +116,30 @@ type network struct {
 type link struct{ near, far []netip.Addr }
 
 func newNetwork(config Config, a Addresses) (*network, error) {
-	here, err := netns.Get()
+	here, err := ThisNamespace()
 	if err != nil {
-		return nil, fmt.Errorf("find own network namespace: %w", err)
+		return nil, err
 	}
-	n := &network{near: Namespace{here}, far: Namespace{here}}
+	n := &network{near: here, far: here}
 	if !config.Veth {
 		if config.IPv6 { // unlike 127/8, these are not local until they are added
 			all := []netip.Addr{a.UPF, a.N3, a.SMF, a.OtherSMF, a.GNBs[0], a.GNBs[1]}
-			if err = configure("lo", all...); err == nil {
+			err = configure("lo", all...)
+			if err == nil {
 				err = awaitUp("lo", all...)
 			}
 		}
 		return n, err
 	}
-	far, err := NewNamespace()
+	var far Namespace
+	if config.Peers != nil {
+		err = config.Peers.Do(func() (err error) {
+			far, err = ThisNamespace()
+			return err
+		})
+	} else {
+		far, err = NewNamespace()
+	}
 	if err != nil {
 		return n, err
 	}

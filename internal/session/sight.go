@@ -67,7 +67,7 @@ type Living interface {
 
 // Translating is a Host that can ask the kernel about NAT.
 type Translating interface {
-	// Translated reports whether the host now rewrites the destination of the
-	// G-PDUs that it sends to peer. It does I/O, so ask only about a stray.
+	// Translated reports whether the host has been found to rewrite the destination
+	// of the G-PDUs that it sends to peer. It does I/O, so ask only about a stray.
 	Translated(peer netip.Addr) bool
 }
