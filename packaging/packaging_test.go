@@ -8,10 +8,12 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -228,4 +230,8 @@ func TestTheManualListsExactlyWhatIsServed(t *testing.T) {
 			t.Errorf("the manual lacks %s", name)
 		}
 	}
+}
+
+func TestMetricsOnlyGrow(t *testing.T) {
+	testenv.StillOffers(t, "testdata/metrics.txt", slices.Collect(maps.Keys(served(t))))
 }

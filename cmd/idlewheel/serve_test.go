@@ -93,7 +93,8 @@ func troubledService() *listService {
 	return &listService{count: len(sessions), at: func(i int) session.Info { return sessions[i] }, stats: stats}
 }
 
-// logEvents adds events, one JSON object a line, to the log in dir.
+// logEvents adds events, one JSON object a line, to the log in dir. The line
+// "gap" says that some were lost before them.
 func logEvents(dir, events string) error {
 	log, err := store.Open(dir, store.Options{Retention: config.Default().Events})
 	if err != nil {
@@ -102,6 +103,10 @@ func logEvents(dir, events string) error {
 	defer log.Close()
 	var batch store.Batch
 	for line := range strings.Lines(events) {
+		if line == "gap\n" {
+			batch.MarkGap()
+			continue
+		}
 		var e event.Event
 		if err := json.Unmarshal([]byte(line), &e); err != nil {
 			return err
