@@ -85,7 +85,7 @@ func (s *Status) noteDisk(dir string) {
 		s.warn("disk", fmt.Sprintf("the disk is full, or nearly: %s KiB are free", text.Count(free>>10)), remedy)
 	}
 	if s.Slices != nil && s.Slices.EventsDropped > 0 {
-		s.warn("disk", text.Count(s.Slices.EventsDropped)+" events were dropped while the disk was full",
+		s.warn("disk", text.Count(s.Slices.EventsDropped)+" events are missing from the log, because the disk stayed full or store.db was replaced",
 			"have their receivers read the current state from the API; a restart clears this count")
 	}
 }

@@ -71,7 +71,7 @@ func (w *warnings) policy(c *Config) {
 		switch {
 		case r.Timeout > 0 && (exempt[sbi.CanonicalDNN(r.DNN)] || exempt[sbi.CanonicalDNN(r.NetworkInstance)]):
 			w.add(entry("rules", i), "gives a timer to a name that is exempt", "write exempt without that name, or remove the rule")
-		case timed[r.SNSSAI]:
+		case timed[r.SNSSAI] && len(r.SUPI) == 0:
 			w.add(entry("rules", i), "is for a slice whose own sessInactTimer comes before any rule", "give that slice's timer as a rule too, below this one")
 		}
 	}

@@ -29,6 +29,8 @@ func TestWhatCanNeverTakeEffectIsWarnedOf(t *testing.T) {
 		"pfcp: {enterpriseId: 5}":                 "pfcp.enterpriseId does nothing",
 		"nsmf: {releaseConnected: true}":          "nsmf.releaseConnected does nothing",
 
+		"{rules: {supi: 99970*, snssai: 1, timeout: off}, slices: {snssai: 1, sessInactTimer: 5}}": "",
+
 		sample:                            "",
 		"exempt: [100, internet]":         "",
 		"rules: {dnn: ims, timeout: off}": "",
