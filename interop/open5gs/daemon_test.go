@@ -4,6 +4,7 @@ package open5gs
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -59,7 +60,7 @@ func (d *daemon) start(yaml string, flags ...string) {
 	if len(d.runs) > 0 {
 		d.c.must(d.runs[len(d.runs)-1].Stop())
 	}
-	d.args = append([]string{"run", "--json", "--max-sessions", "4096", "--config", d.c.file("idlewheel.yaml", []byte(yaml))}, flags...)
+	d.args = append([]string{"run", "--json", "--max-sessions", "4096", "--config", d.c.file("idlewheel.yaml", []byte(cmp.Or(yaml, "{}")))}, flags...)
 	d.c.must(d.launch())
 }
 

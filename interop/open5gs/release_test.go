@@ -172,7 +172,6 @@ func (x *trial) olderSessions(t *testing.T) {
 	if out := x.daemon.command("sessions"); strings.Contains(out, string(x.busy[0].SUPI())) {
 		t.Fatalf("a session older than the daemon is known:\n%s", out)
 	}
-	x.traffic.stop()
 	for range 2 { // the second time the daemon knows them
 		began := time.Now()
 		x.restart(upf)
@@ -192,6 +191,7 @@ func (x *trial) olderSessions(t *testing.T) {
 			t.Errorf("got %s", e.AppendJSON(nil))
 		}
 	}
+	x.traffic.stop() // the restarts' losses do not count
 	x.traffic = x.keepBusy(x.busy...)
 }
 

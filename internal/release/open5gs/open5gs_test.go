@@ -37,13 +37,15 @@ type rig struct {
 	// stored is the job as a crash would leave it.
 	stored             release.Job
 	silentUPF, crashed atomic.Bool
+	meanwhile          func() // while the UPF is silent
 	alarm              string
 }
 
 func newRig(t *testing.T, shape standin.Config, s standin.Session) *rig {
-	r := &rig{t: t, keeper: releasetest.NewKeeper()}
+	r := &rig{t: t, keeper: releasetest.NewKeeper(), meanwhile: func() {}}
 	shape.Delete = func(s standin.Session) error {
 		if r.silentUPF.Load() {
+			r.meanwhile()
 			return io.EOF
 		}
 		r.keeper.Edit(session.Ref(s.Ref+100*uint32(s.SMF)), releasetest.End)
@@ -280,6 +282,17 @@ func TestASilentUPFIsNamed(t *testing.T) {
 	if !slices.Contains(r.job.HeldBy, event.UPF) || r.alarm != "" {
 		t.Errorf("held by %v, with the alarm %q", r.job.HeldBy, r.alarm)
 	}
+}
+
+func TestASessionThatIsRestoredDuringItsReleaseIsLeftOnTheUPFAndNamed(t *testing.T) {
+	r := newRig(t, standin.Config{}, standin.Session{})
+	r.meanwhile = func() {
+		restored := r.keeper.Edit(7, releasetest.End).Identity
+		restored.Ref = 8
+		r.keeper.Add(restored, time.Minute)
+	}
+	r.silentUPF.Store(true)
+	r.want(release.Failed, "has not deleted", event.UPF)
 }
 
 func TestASessionThatOutlivesItsReleaseRaisesTheAlarm(t *testing.T) {

@@ -152,9 +152,11 @@ func (t attempt) siblings(ctx context.Context) ([]session.Info, error) {
 // That is a slot's number, and the SMF's answers cannot tell the two apart.
 func (t attempt) superseded(ctx context.Context, age time.Duration) (bool, error) {
 	siblings, err := t.siblings(ctx)
-	return slices.ContainsFunc(siblings, func(other session.Info) bool {
-		return other.SMF == t.job.Session.SMF && other.Context == t.job.Session.Context && other.Age <= age
-	}), err
+	return slices.ContainsFunc(siblings, func(other session.Info) bool { return t.sameContext(other) && other.Age <= age }), err
+}
+
+func (t attempt) sameContext(other session.Info) bool {
+	return other.SMF == t.job.Session.SMF && other.Context == t.job.Session.Context
 }
 
 // stillThere reports whether the SMF still has the context of a job that has begun.
@@ -362,7 +364,7 @@ func (t attempt) withoutSMF(ctx context.Context) release.Result {
 func (t attempt) replaced(ctx context.Context) (bool, error) {
 	siblings, err := t.siblings(ctx)
 	for _, other := range siblings {
-		if other.Age > time.Since(t.job.Begun) {
+		if other.Age > time.Since(t.job.Begun) || t.UPFFault != "" && t.sameContext(other) { // which is being removed
 			continue
 		}
 		if other.SMF != t.job.Session.SMF {
@@ -379,6 +381,9 @@ func (t attempt) replaced(ctx context.Context) (bool, error) {
 // conclude ends a job of which the SMF and the AMF hold nothing, by what N4 has shown.
 func (t attempt) conclude(ctx context.Context) release.Result {
 	standing, err := t.job.Look(ctx)
+	if err == nil && !standing.Exists && t.UPFFault != "" { // a UPF that has restarted meanwhile is given the session again
+		standing.Exists, err = t.superseded(ctx, time.Since(t.job.Begun))
+	}
 	switch {
 	case err != nil && !errors.Is(err, release.ErrForgotten):
 		return release.Retry(err)
