@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"runtime/debug"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/event"
@@ -36,7 +37,8 @@ type Options struct {
 	// Events, if set, gets each event as a line of JSON.
 	Events io.Writer
 	// Brief keeps no record of each session, and so needs far less memory. The
-	// Result then has Notes, but no table and no page.
+	// Result then has Notes, but no table and no page. A brief replay sets the
+	// pace of the garbage collector, so a process may run only one at a time.
 	Brief bool
 }
 
@@ -70,17 +72,27 @@ func Run(ctx context.Context, file io.Reader, opts Options) (*Result, error) {
 
 // RunSet replays several files as one capture.
 func RunSet(ctx context.Context, files []capture.Source, opts Options) (*Result, error) {
+	if opts.Brief {
+		// The session table is made for MaxSessions, and takes memory only as it is
+		// used. Made from pages that a collection has freed, it would be cleared, and
+		// so touched, as a whole.
+		defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	}
+	o := newObserver(opts)
+	core, err := session.New(session.Config{MaxSessions: opts.MaxSessions, Policy: opts.Policy, Tunnels: o.stamps, Observer: o})
+	if err != nil {
+		return nil, fmt.Errorf("make the session table: %w", err)
+	}
+	if opts.Brief {
+		// Garbage gets about 16 MB, and not as much again as the table.
+		debug.SetGCPercent(min(1+4_000_000/opts.MaxSessions, 25))
+	}
 	reader, err := capture.Open(files, opts.Aliases)
 	if err != nil {
 		return nil, err
 	}
 	defer reader.Close()
-	o := newObserver(opts)
-	p := &player{reader: reader, observer: o, events: opts.Events}
-	p.core, err = session.New(session.Config{MaxSessions: opts.MaxSessions, Policy: opts.Policy, Tunnels: o.stamps, Observer: o})
-	if err != nil {
-		return nil, fmt.Errorf("make the session table: %w", err)
-	}
+	p := &player{reader: reader, core: core, observer: o, events: opts.Events}
 	p.core.SetTimers(0, opts.Timers...)
 	if err := p.play(ctx); err != nil {
 		return nil, err
@@ -177,7 +189,7 @@ func (p *player) drain() error {
 }
 
 func (p *player) eachSession(visit func(session.Info)) {
-	for q := (session.Query{}); ; {
+	for q := (session.Query{Limit: 64}); ; {
 		page := p.core.Sessions(p.now, q)
 		for _, s := range page.Sessions {
 			visit(s)

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -242,6 +243,42 @@ func TestSweepAgreesWithTheCore(t *testing.T) {
 			t.Fatalf("the core reported %d sessions %d times, %d came back, %v freed; the sweep says %+v, %v", reported, reports, cameBack, idle, want, freed)
 		}
 	})
+}
+
+// heapAt notes the live heap when a number of sessions have gone idle.
+type heapAt struct {
+	idle int
+	live uint64
+}
+
+func (h *heapAt) Write(events []byte) (int, error) {
+	h.idle -= bytes.Count(events, []byte(event.SessionIdle))
+	if h.idle == 0 && h.live == 0 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		h.live = stats.HeapAlloc
+	}
+	return len(events), nil
+}
+
+// The session table, which is the same size in both runs, is not counted.
+func TestBriefReplayKeepsLittleForASession(t *testing.T) {
+	const few, many = 5_000, 25_000
+	live := func(sessions int) int {
+		var s script
+		for n := range sessions {
+			s.establish(time.Duration(n), n+1)
+			s.packets(n+1, sec)
+		}
+		s.last(time.Minute)
+		file, heap := s.pcap(), &heapAt{idle: sessions}
+		run(t, file, Options{MaxSessions: many, Policy: session.Policy{Timeout: 5 * sec}, Events: heap, Brief: true})
+		return int(heap.live) - cap(file)
+	}
+	if each := (live(many) - live(few)) / (many - few); each > 150 {
+		t.Errorf("each further session takes %d bytes", each)
+	}
 }
 
 func TestRunStopsWithItsContext(t *testing.T) {

@@ -54,6 +54,10 @@ func (w *window) push(h held) {
 	if w.next > 0 {
 		w.inputs, w.next, w.ready = slices.Delete(w.inputs, 0, w.next), 0, 0
 	}
+	// Growing step by step would leave five windows' worth of garbage.
+	if n := len(w.inputs); n == cap(w.inputs) && n >= 4096 && n < windowSize {
+		w.inputs = append(make([]held, 0, windowSize+n), w.inputs...)
+	}
 	w.inputs = append(w.inputs, h)
 	w.weight += h.weight()
 }
