@@ -4,7 +4,7 @@ const (
 	// messageOverhead is about what the server stores beside a message's data.
 	messageOverhead = 128
 	// slack is the history that a journal may hold however small its state.
-	slack, tightSlack = 256 << 10, 2 << 10
+	slack = 256 << 10
 )
 
 // growth compares what a journal has gained with the state that it held when last read.
@@ -13,24 +13,26 @@ type growth struct {
 	bytes, deletes      int
 }
 
-// overgrown is true once a rewrite would cost no more than the writes since the last.
-func (g growth) overgrown(slack int) bool {
-	return g.bytes > g.liveBytes+slack || g.liveBytes > slack && g.deletes > g.liveKeys/2
+// overgrown is true once a rewrite would cost no more than the writes since the
+// last, or where room is tight, twice that.
+func (g growth) overgrown(tight bool) bool {
+	allowed := g.liveBytes + slack
+	if tight {
+		allowed = g.liveBytes/2 + slack/128
+	}
+	return g.bytes > allowed || g.liveBytes > slack && g.deletes > g.liveKeys/2
 }
 
 // compactIfOvergrown keeps the stream within about three times the live state.
 func (j *journal) compactIfOvergrown() error {
-	allowed := slack
-	if j.link.tight() {
-		allowed = tightSlack
-	}
+	worthwhile := func(g growth) bool { return g.overgrown(j.link.tight()) }
 	j.mu.Lock()
-	overgrown := j.growth.overgrown(allowed)
+	overgrown := worthwhile(j.growth)
 	j.mu.Unlock()
 	if !overgrown {
 		return nil
 	}
-	return j.compact(func(g growth) bool { return g.overgrown(allowed) })
+	return j.compact(worthwhile)
 }
 
 // compact reads the stream, and if its history makes that worthwhile, writes the
