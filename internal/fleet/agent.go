@@ -57,6 +57,7 @@ type Agent struct {
 	mu           sync.Mutex // guards the rest
 	state, saved agentState
 	batch        store.Batch
+	gap          bool   // events were lost since the last one in a batch
 	oldest       uint64 // the first parcel that may still be stored
 
 	stop    context.CancelFunc
@@ -188,13 +189,18 @@ func (a *Agent) Consume(_ context.Context, changes []session.Change) error {
 	if len(changes) == 0 {
 		return nil
 	}
+	if missed := changes[0].Seq - a.state.Seq - 1; missed > 0 && a.state.Seq > 0 {
+		a.link.log.Warn("some session changes never reached this host's store, as after a restart on a full disk, and their events are lost", "missed", missed)
+		a.drop(missed)
+	}
 	full := a.store.Full()
 	room := !full || a.batch.Size() < maxUnsaved
 	for i := range changes {
-		if e, ok := event.FromChange(&changes[i]); ok && room {
-			a.batch.Emit(&e)
-		} else if ok {
-			a.dropped.Add(1)
+		switch e, ok := event.FromChange(&changes[i]); {
+		case ok && room:
+			a.emit(&e)
+		case ok:
+			a.drop(1)
 		}
 	}
 	a.state.Seq = changes[len(changes)-1].Seq
@@ -207,6 +213,20 @@ func (a *Agent) Consume(_ context.Context, changes []session.Change) error {
 		return nil // saveNowAndThen tries again
 	}
 	return a.save()
+}
+
+// drop accounts for lost events. Readers learn of the gap when they come to the next one.
+func (a *Agent) drop(n uint64) {
+	a.dropped.Add(n)
+	a.gap = true
+}
+
+func (a *Agent) emit(e *event.Event) {
+	if a.gap {
+		a.batch.MarkGap()
+	}
+	a.gap = false
+	a.batch.Emit(e)
 }
 
 // save commits the batch, with how far the publisher has come. The caller holds mu.

@@ -8,7 +8,7 @@
 //
 //   - A partition's state is a stream of commits, each accepted only if it
 //     follows its writer's last one. Whoever wrote last is the owner, and nothing
-//     is acted on before it is committed (journal.go).
+//     is answered or acted on before a commit has shown that (journal.go).
 //   - A deregistration waits until every host has answered a roll call made
 //     after its deadline, and all that the host had published by then has been
 //     applied (rollcall.go).

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"errors"
 	"net/http"
 	"slices"
 	"testing"
@@ -227,6 +228,13 @@ func TestHostThatMissedChangesStatesItsSessionsAgain(t *testing.T) {
 			}
 			due.await(c)
 			c.awaitSessions(want)
+			if !thenAChange {
+				return
+			}
+			_, err := h.agent.store.Read(t.Context(), event.ID(len(gone)))
+			if _, told := errors.AsType[*event.GoneError](err); !told {
+				t.Errorf("a reader of the host's events gets %v at the gap", err)
+			}
 		})
 	}
 }

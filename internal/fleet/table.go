@@ -314,7 +314,8 @@ func (t *table) resolve(verdicts []doubt) {
 		}
 		t.dropDoubt(id)
 		if d.idle {
-			r.identity = []byte(t.rows[id].identity)
+			// With no time of its host's clock, the engine always looks at it again.
+			r.identity, r.time = []byte(t.rows[id].identity), time.UnixMicro(0)
 			t.emit(id, r, t.identity(id))
 		}
 	}
