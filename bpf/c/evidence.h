@@ -51,10 +51,11 @@ struct {
 
 static __always_inline void note_match(const struct gpdu *g, __u32 now)
 {
-	struct match match = { now, bpf_ntohs(g->port) }, *known = bpf_map_lookup_elem(&matches, &g->dst);
+	const struct address key = g->dst; /* older verifiers take a key only from the stack */
+	struct match match = { now, bpf_ntohs(g->port) }, *known = bpf_map_lookup_elem(&matches, &key);
 
 	if (!known)
-		bpf_map_update_elem(&matches, &g->dst, &match, BPF_NOEXIST);
+		bpf_map_update_elem(&matches, &key, &match, BPF_NOEXIST);
 	else if (touch(&known->stamp, now) || known->port != match.port)
 		known->port = match.port;
 }

@@ -9,8 +9,7 @@
 #ifdef TRACING
 
 typedef struct {
-	__u64 data;
-	__u32 len;
+	__u64 data, len;
 } frame;
 
 static __always_inline __u32 frame_size(const frame *f)
