@@ -4,10 +4,8 @@ package bench
 
 import (
 	"encoding/binary"
-	"math/rand/v2"
 	"net"
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
 
@@ -20,33 +18,6 @@ import (
 func reportRate(b *testing.B, each time.Duration, unit string) {
 	b.ReportMetric(float64(each), "ns/op")
 	b.ReportMetric(1/each.Seconds(), unit)
-}
-
-// BenchmarkForwarding sends pings of random sessions through the lab's UPF over
-// veth, so that each crosses both hooks. Two hosts, one watched and one not,
-// take short turns, which keeps the machine's moods out of the ratio.
-func BenchmarkForwarding(b *testing.B) {
-	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
-		hooked, bare := newSite(b, time.Hour), newSite(b, time.Hour)
-		hooked.watch(n, "timeout: 1h")
-		hooked.fill(n)
-		var err error
-		bare.ids, err = bare.Establish(n, siteSpec)
-		bare.check(err)
-
-		const turn = 10_000
-		order := slices.Clone(bare.ids)
-		rand.Shuffle(n, func(i, j int) { order[i], order[j] = order[j], order[i] })
-		var withHooks, without []time.Duration
-		for range 2 {
-			for ids := range slices.Chunk(order, turn) {
-				withHooks, without = append(withHooks, hooked.ping(ids)), append(without, bare.ping(ids))
-			}
-		}
-		median := func(turns []time.Duration) time.Duration { return slices.Sorted(slices.Values(turns))[len(turns)/2] }
-		b.Run("impl=hooks", func(b *testing.B) { reportRate(b, median(withHooks)/turn, "pings/s") })
-		b.Run("impl=none", func(b *testing.B) { reportRate(b, median(without)/turn, "pings/s") })
-	})
 }
 
 // ping returns how long it takes to have one ping of each session answered.

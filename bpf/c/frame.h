@@ -8,7 +8,8 @@
 
 #ifdef TRACING
 
-typedef struct {
+/* Without a name of its own, the verifier would take it for a tracing program's context. */
+typedef struct xdp_frame_view {
 	__u64 data, len;
 } frame;
 
