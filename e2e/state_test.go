@@ -26,25 +26,22 @@ const (
 	storeFile   = "store.db"
 )
 
-func TestAChangedMaxSessionsIsRefusedWithTheRemedy(t *testing.T) {
+func TestAnotherSizeKeepsTheSessionsIfTheyFit(t *testing.T) {
 	if !isolate(t) {
 		return
 	}
 	r := newRig(t, lab.Config{Veth: true, Timeout: time.Hour})
 	r.start("--max-sessions", "1000")
 	ids := r.establish(10, lab.Spec{})
-	r.daemon.Kill()
-	for _, other := range []string{"5", "2000"} {
-		r.wantRefusal(r.stateDir, []string{"--max-sessions", other}, "--max-sessions 1000", "detach")
-	}
-	r.start("--max-sessions", "1000")
 	r.awaitState(session.StateWatched, ids...)
-
 	r.daemon.Kill()
-	if out, err := r.cli("detach"); err != nil {
-		t.Fatalf("detach: %v: %s", err, out)
+	r.wantRefusal(r.stateDir, []string{"--max-sessions", "5"}, "10 sessions", "--max-sessions to 10")
+	for _, size := range []string{"200000", "40"} {
+		ids = append(ids, r.establish(10, lab.Spec{})...) // while no daemon runs
+		r.start("--max-sessions", size)
+		r.awaitState(session.StateWatched, ids...)
+		r.daemon.Kill()
 	}
-	r.start("--max-sessions", "2000")
 }
 
 func overwrite(offset int64, b []byte) func(string) error {

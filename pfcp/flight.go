@@ -41,14 +41,14 @@ type flight struct {
 // resume takes over the flights of an earlier process.
 func (r *Reporter) resume() {
 	f := r.follower
-	for slot := range min(r.numbers.state.count+1, slots) { // the rest stays untouched
+	for slot := range min(r.numbers.state.count+1, flightSlots) { // the rest stays untouched
 		fl := &r.flights[slot]
 		r.launched[slot] = true
 		if !fl.active && fl.session == 0 {
 			continue
 		}
 		id := fl.session.id()
-		if fl.session == 0 || !f.Has(id) || uint64(fl.seq%slots) != slot || r.reports[id].state != unwanted {
+		if fl.session == 0 || !f.Has(id) || uint64(fl.seq%flightSlots) != slot || r.reports[id].state != unwanted {
 			fl.session, fl.active = 0, false
 			continue
 		}
@@ -109,7 +109,7 @@ func (r *Reporter) launch(fl flight, now time.Duration) uint16 {
 	for tries := 0; ; tries++ {
 		fl.seq = r.numbers.next(now)
 		slot := uint16(fl.seq)
-		if old := &r.flights[slot]; !r.launched[slot] || !old.active && (old.until <= now || tries >= slots/16) {
+		if old := &r.flights[slot]; !r.launched[slot] || !old.active && (old.until <= now || tries >= flightSlots/16) {
 			fl.active, r.launched[slot] = true, true
 			*arena.Edit(r.follower.mem, old) = fl
 			r.smfs[fl.smf].InFlight++

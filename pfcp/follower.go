@@ -21,9 +21,6 @@ type FollowerConfig struct {
 	// MaxSessions is the size of the table. Memory is reserved for all of
 	// them, and touched as they come.
 	MaxSessions int
-	// Slots is optional. It is the size that Memory was laid out for, where Fit
-	// has found that to be more than MaxSessions.
-	Slots int
 	// OnChange is called for each change. It may read the Follower and call
 	// the Reporter's Request and Cancel.
 	OnChange func(Change)
@@ -97,7 +94,10 @@ func NewFollower(cfg FollowerConfig) (*Follower, error) {
 	if f.log == nil {
 		f.log = slog.New(slog.DiscardHandler)
 	}
-	slots := min(max(cfg.MaxSessions, cfg.Slots), MaxSessions)
+	slots, err := prepare(f.mem, cfg.MaxSessions)
+	if err != nil {
+		return nil, err
+	}
 	var errs [6]error
 	f.table, errs[0] = newTable(f.mem, slots, cfg.MaxSessions)
 	f.requests, errs[1] = newTransactions(f.mem, slots)
@@ -225,7 +225,8 @@ func (f *Follower) Next() (time.Duration, bool) {
 // Limit returns a bound on the IDs in use: all are below it.
 func (f *Follower) Limit() SessionID { return SessionID(f.table.head.limit) }
 
-// Slots returns a bound that Limit never exceeds.
+// Slots returns a bound that Limit never exceeds. It is MaxSessions, or more
+// in a Memory that had sessions with higher IDs: see Fit.
 func (f *Follower) Slots() int { return len(f.table.records) }
 
 // Has reports whether there is a session with this ID.

@@ -8,8 +8,8 @@ import (
 
 const (
 	// The low 16 bits of a sequence number pick its slot, and the high 8 its zone.
-	slots = 1 << 16
-	zones = 1 << 8
+	flightSlots = 1 << 16
+	zones       = 1 << 8
 	// zoneMemory is how long a zone stays taken after a peer last used it.
 	// Heartbeats renew it.
 	zoneMemory = 10 * time.Minute
@@ -37,7 +37,7 @@ func newNumbering(mem Memory) (numbering, error) {
 
 // avoid notes a number that a peer has used.
 func (n *numbering) avoid(seq Seq, now time.Duration) {
-	until := &n.state.takenUntil[seq/slots]
+	until := &n.state.takenUntil[seq/flightSlots]
 	if *until <= now {
 		n.free = n.free[:0]
 	}
@@ -48,11 +48,11 @@ func (n *numbering) avoid(seq Seq, now time.Duration) {
 // zone with each lap of the slots, since SMFs remember numbers for up to a minute.
 func (n *numbering) next(now time.Duration) Seq {
 	n.state.count++
-	lap, slot := n.state.count/slots, n.state.count%slots
+	lap, slot := n.state.count/flightSlots, n.state.count%flightSlots
 	if len(n.free) == 0 || slot == 0 {
 		n.choose(now)
 	}
-	return Seq(n.free[lap%uint64(len(n.free))])*slots | Seq(slot)
+	return Seq(n.free[lap%uint64(len(n.free))])*flightSlots | Seq(slot)
 }
 
 // choose lists the zones with the widest margin that can be had, up to a million

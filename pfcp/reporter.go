@@ -62,7 +62,7 @@ var ErrBacklog = errors.New("too many Node Reports wait for an SMF")
 const (
 	tick = 10 * time.Millisecond
 	// maxInFlight leaves half of the slots to responses that may yet come late.
-	maxInFlight    = slots / 2
+	maxInFlight    = flightSlots / 2
 	maxNodeReports = 4096
 )
 
@@ -85,7 +85,7 @@ type Reporter struct {
 	flights []flight // by slot
 	// launched marks the flights that this process has begun or taken over.
 	// What the other slots hold is not trusted.
-	launched    [slots]bool
+	launched    [flightSlots]bool
 	inFlight    int
 	resends     *wheel.Wheel
 	nodeFlights map[uint16]nodeReport
@@ -109,7 +109,7 @@ func NewReporter(f *Follower, cfg ReporterConfig) (*Reporter, error) {
 	}
 	var errs [2]error
 	r.numbers, errs[0] = newNumbering(f.mem)
-	r.flights, errs[1] = arena.Array[flight](f.mem, "pfcp.flights", slots)
+	r.flights, errs[1] = arena.Array[flight](f.mem, "pfcp.flights", flightSlots)
 	if err := cmp.Or(errs[:]...); err != nil {
 		return nil, err
 	}

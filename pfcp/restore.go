@@ -11,7 +11,7 @@ import (
 // It changes nothing in Memory.
 func (t *table) restore() error {
 	limit := int(t.head.limit)
-	if limit > len(t.records) || limit < len(t.records) && t.records[limit].generation != 0 || limit > 0 && t.head.format != format {
+	if limit > len(t.records) || limit < len(t.records) && t.records[limit].generation != 0 || t.head.format != format {
 		return fmt.Errorf("%w: the number of sessions is wrong", arena.ErrDamaged)
 	}
 	// Filling the indexes is half of the work, and goes on beside the reading.
@@ -48,6 +48,9 @@ func (t *table) enter(batch *keyBatch) {
 	const ahead = 16
 	for by := range t.indexes {
 		x, keys := &t.indexes[by], batch.keys[by][:batch.n]
+		if x.buckets == nil {
+			continue // the table is only being read through
+		}
 		for i, key := range keys {
 			if i+ahead < len(keys) {
 				x.prefetch(keys[i+ahead])

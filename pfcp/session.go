@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// SessionID is a session's place in a Follower, from 0 up to MaxSessions. It
+// SessionID is a session's place in a Follower, from 0 up to its Slots. It
 // suits arrays and timer wheels, and passes to another session after a release.
 type SessionID uint32
 

@@ -37,8 +37,9 @@ type profileID uint16
 
 // tableHead is what a table stores besides its sessions.
 type tableHead struct {
-	format uint32 // zero until the first session is stored
-	limit  uint32 // no record from here on is in use, or has been
+	format uint32
+	limit  uint32 // no record from here on has been used
+	slots  uint32 // how many records there are
 	// firstGeneration is where a record that was never used starts. Records
 	// that a smaller table has left behind may have had those before it.
 	firstGeneration uint32
@@ -93,6 +94,10 @@ func newTable(mem Memory, slots, capacity int) (*table, error) {
 	}
 	for i := range t.indexes {
 		t.indexes[i] = newIndex(slots)
+	}
+	if *t.head == (tableHead{}) && t.records[0].generation == 0 {
+		*arena.Edit(mem, t.head) = tableHead{format: format, slots: uint32(slots)}
+		mem.Commit()
 	}
 	return t, t.restore()
 }
@@ -174,7 +179,7 @@ func (t *table) insert(s *Session) {
 	} else {
 		head := arena.Edit(t.mem, t.head)
 		s.ID, s.Generation = SessionID(head.limit), head.firstGeneration+1
-		head.format, head.limit = format, head.limit+1
+		head.limit++
 	}
 	t.len++
 	r := arena.Edit(t.mem, &t.records[s.ID])

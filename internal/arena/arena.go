@@ -7,8 +7,10 @@
 package arena
 
 import (
+	"bytes"
 	"errors"
 	"hash/crc32"
+	"slices"
 	"unsafe"
 )
 
@@ -33,7 +35,7 @@ type Heap struct{}
 
 // Region allocates a new region.
 func (Heap) Region(_ string, size int) ([]byte, error) {
-	return Scratch[byte](max(size, 4096))[:size], nil // large enough to be aligned
+	return Scratch[byte](max(size, pageSize))[:size], nil // large enough to be aligned
 }
 
 // Save does nothing.
@@ -44,13 +46,15 @@ func (Heap) Commit() {}
 
 // Array returns a region as n values. T must hold no pointers.
 func Array[T any](m Memory, name string, n int) ([]T, error) {
-	var zero T
-	b, err := m.Region(name, n*int(unsafe.Sizeof(zero)))
+	b, err := m.Region(name, n*SizeOf[T]())
 	if err != nil {
 		return nil, err
 	}
 	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), n), nil
 }
+
+// SizeOf returns the bytes that a T takes in a region.
+func SizeOf[T any]() int { return int(unsafe.Sizeof(*new(T))) }
 
 // Value returns a region as one value. T must hold no pointers.
 func Value[T any](m Memory, name string) (*T, error) {
@@ -76,10 +80,22 @@ func Bytes[T any](p *T) []byte {
 // Pages cost nothing until they are written.
 func Scratch[T any](n int) []T {
 	values := make([]T, n)
-	if n > 0 {
-		adviseHuge(unsafe.Slice((*byte)(unsafe.Pointer(&values[0])), n*int(unsafe.Sizeof(values[0]))))
-	}
+	adviseHuge(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(values))), n*SizeOf[T]()))
 	return values
+}
+
+const pageSize = 4096
+
+// CopySparse copies as much of src as fits to dst, which is zeroed. It leaves
+// out the pages that are zero too, so that they still take no memory.
+func CopySparse(dst, src []byte) {
+	var zero [pageSize]byte
+	for page := range slices.Chunk(src[:min(len(src), len(dst))], pageSize) {
+		if !bytes.Equal(page, zero[:len(page)]) {
+			copy(dst, page)
+		}
+		dst = dst[len(page):]
+	}
 }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
@@ -14,10 +15,10 @@ import (
 )
 
 const (
-	magic = "iwarena\x00"
+	magic       = "iwarena\x00"
+	draftSuffix = ".new"
 	// The file is mapped once, far past its end, so regions never move.
 	addressSpace = 64 << 30
-	pageSize     = 4096
 	journalStart = pageSize
 	journalSize  = 8 << 20
 	regionsStart = journalStart + journalSize
@@ -53,11 +54,6 @@ type Format struct {
 	Scale int
 }
 
-// ScaleError reports a file that was made for another Format.Scale.
-type ScaleError struct{ Stored int }
-
-func (e *ScaleError) Error() string { return fmt.Sprintf("it was sized for %d", e.Stored) }
-
 // File is a Memory in a mapped file. One goroutine owns it.
 type File struct {
 	file   *os.File
@@ -65,32 +61,58 @@ type File struct {
 	data   []byte
 	header *header
 	draft  bool // not yet published, so regions can be added
+	// extra holds the regions that a peeked file lacks. It is nil for others.
+	extra map[string][]byte
+	// former is the file that a draft replaces, and inherits its regions from.
+	former *File
 }
 
-// Open maps the file at path and undoes its uncommitted changes. Where there is
-// no file from this boot, it starts a draft that Publish puts in place. A file
+// Open maps the file at path and undoes its uncommitted changes. The file may
+// be of an earlier version or another scale: see Stored and Redraft. Where there
+// is none from this boot, Open starts a draft that Publish puts in place. A file
 // that it refuses is left as it was.
 func Open(path string, format Format) (*File, error) {
-	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	f, err := open(path, format, os.O_RDWR)
+	if f != nil || err != nil {
+		return f, err
+	}
+	// An earlier boot's file goes first, since the disk may not hold two.
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	return create(path, format, rand.Uint64()|1)
+}
+
+// Peek is Open for a look at what another process may be using. Changes stay in
+// this process, and a region that the file lacks is a new one. It returns nil if
+// there is no file from this boot.
+func Peek(path string, format Format) (*File, error) { return open(path, format, os.O_RDONLY) }
+
+func (f *File) peeked() bool { return f.extra != nil }
+
+func open(path string, format Format, mode int) (*File, error) {
+	f := &File{path: path}
+	if mode == os.O_RDONLY {
+		f.extra = map[string][]byte{}
+	} else {
+		_ = os.Remove(path + draftSuffix) // what a kill has left of a draft
+	}
+	var err error
+	f.file, err = os.OpenFile(path, mode, 0)
 	if errors.Is(err, fs.ErrNotExist) {
-		return create(path, format)
+		return nil, nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	current, err := check(file, format)
-	if err != nil || !current {
-		file.Close()
-		if err != nil {
-			return nil, err
-		}
-		return create(path, format)
+	current, err := check(f.file, format)
+	if current {
+		err = f.mmap()
 	}
-	f := &File{file: file, path: path}
-	if err = f.mmap(); err == nil {
+	if current && err == nil && !f.peeked() {
 		err = f.rollBack()
 	}
-	if err != nil {
+	if !current || err != nil {
 		f.Close()
 		return nil, err
 	}
@@ -111,29 +133,36 @@ func check(file *os.File, format Format) (current bool, err error) {
 		return false, fmt.Errorf("%w: its header is missing", ErrDamaged)
 	case h.version > format.Version:
 		return false, fmt.Errorf("%w, in format %d, and this one reads format %d", ErrNewer, h.version, format.Version)
-	case h.version != format.Version || h.sum != h.checksum():
+	case h.version == 0 || h.sum != h.checksum():
 		return false, fmt.Errorf("%w: its header fails its checksum", ErrDamaged)
 	case h.boot != xxhash.Sum64String(format.Boot):
 		return false, nil
 	case uint64(info.Size()) < h.size:
 		return false, fmt.Errorf("%w: it has %d of its %d bytes", ErrDamaged, info.Size(), h.size)
-	case h.scale != uint64(format.Scale):
-		return false, &ScaleError{Stored: int(h.scale)}
 	}
 	return true, nil
 }
 
-func create(path string, format Format) (*File, error) {
-	// An earlier boot's file goes first, since the disk may not hold two.
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	file, err := os.OpenFile(path+".new", os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+// Stored returns the version and the scale that the file was laid out for.
+func (f *File) Stored() (version uint32, scale int) { return f.header.version, int(f.header.scale) }
+
+// Redraft starts a draft of another version or scale, with f's ID. Until it is
+// published f stays in place, whole, so a kill at any moment loses nothing.
+func (f *File) Redraft(format Format) (*File, error) { return create(f.path, format, f.ID()) }
+
+// Inherit makes each region that a draft is asked for from now on start as a
+// copy of former's region of that name, cut or extended with zeros. The draft
+// closes former in due course.
+func (f *File) Inherit(former *File) { f.former = former }
+
+func create(path string, format Format, id uint64) (*File, error) {
+	file, err := os.OpenFile(path+draftSuffix, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	f := &File{file: file, path: path, draft: true}
-	if err = f.reserve(regionsStart); err == nil {
+	err = f.reserve(regionsStart)
+	if err == nil {
 		err = f.mmap()
 	}
 	if err != nil {
@@ -143,7 +172,7 @@ func create(path string, format Format) (*File, error) {
 	*f.header = header{
 		magic:   [8]byte([]byte(magic)),
 		version: format.Version,
-		id:      rand.Uint64() | 1,
+		id:      id,
 		boot:    xxhash.Sum64String(format.Boot),
 		scale:   uint64(format.Scale),
 		size:    regionsStart,
@@ -152,7 +181,11 @@ func create(path string, format Format) (*File, error) {
 }
 
 func (f *File) mmap() (err error) {
-	f.data, err = unix.Mmap(int(f.file.Fd()), 0, addressSpace, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	flags := unix.MAP_SHARED
+	if f.peeked() {
+		flags = unix.MAP_PRIVATE | unix.MAP_NORESERVE
+	}
+	f.data, err = unix.Mmap(int(f.file.Fd()), 0, addressSpace, unix.PROT_READ|unix.PROT_WRITE, flags)
 	if err != nil {
 		return fmt.Errorf("map it: %w", err)
 	}
@@ -178,24 +211,73 @@ func (f *File) reserve(size uint64) error {
 
 // Region implements Memory. Only a draft takes new names.
 func (f *File) Region(name string, size int) ([]byte, error) {
-	h, key := f.header, xxhash.Sum64String(name)
-	for i := range h.regions {
-		r := &h.regions[i]
-		if r.offset == 0 && f.draft {
-			end := h.size + (uint64(size)+pageSize-1)&^(pageSize-1)
-			if end > addressSpace {
-				return nil, fmt.Errorf("it would exceed %d GiB", addressSpace>>30)
-			}
-			if err := f.reserve(end); err != nil {
-				return nil, err
-			}
-			*r, h.size = region{name: key, offset: h.size, size: uint64(size)}, end
+	key := xxhash.Sum64String(name)
+	b, found := f.find(key)
+	switch {
+	case found && len(b) == size:
+		return b, nil
+	case !found && f.draft:
+		return f.add(key, size)
+	case !found && f.peeked():
+		if f.extra[name] == nil {
+			f.extra[name], _ = Heap{}.Region(name, size)
 		}
-		if r.name == key && r.size == uint64(size) {
-			return f.data[r.offset:][:size:size], nil
-		}
+		return f.extra[name], nil
 	}
 	return nil, fmt.Errorf("%w: it has no %q of %d bytes", ErrDamaged, name, size)
+}
+
+func (f *File) find(key uint64) ([]byte, bool) {
+	for _, r := range &f.header.regions {
+		if r.name == key {
+			return f.data[r.offset:][:r.size:r.size], true
+		}
+	}
+	return nil, false
+}
+
+func (f *File) add(key uint64, size int) ([]byte, error) {
+	h := f.header
+	i, end := slices.Index(h.regions[:], region{}), h.size+roundUp(size)
+	if i < 0 || end > addressSpace {
+		return nil, fmt.Errorf("it would exceed %d GiB or %d regions", addressSpace>>30, len(h.regions))
+	}
+	if err := f.reserve(end); err != nil {
+		return nil, err
+	}
+	h.regions[i], h.size = region{name: key, offset: h.size, size: uint64(size)}, end
+	b, _ := f.find(key)
+	if f.former != nil {
+		old, _ := f.former.find(key)
+		CopySparse(b, old)
+	}
+	return b, nil
+}
+
+func roundUp(size int) uint64 { return (uint64(size) + pageSize - 1) &^ (pageSize - 1) }
+
+// Tally is a Heap that adds up how large a File with its regions would be.
+type Tally struct {
+	Heap
+	sizes map[string]int
+}
+
+// Region implements Memory.
+func (t *Tally) Region(name string, size int) ([]byte, error) {
+	if t.sizes == nil {
+		t.sizes = map[string]int{}
+	}
+	t.sizes[name] = size
+	return t.Heap.Region(name, size)
+}
+
+// Size returns the sum in bytes.
+func (t *Tally) Size() uint64 {
+	sum := uint64(regionsStart)
+	for _, size := range t.sizes {
+		sum += roundUp(size)
+	}
+	return sum
 }
 
 // ID is a random number that stays with the file.
@@ -208,21 +290,30 @@ func (f *File) Publish() error {
 	}
 	f.header.sum = f.header.checksum()
 	// The header must be readable after a power cut, to be known as stale.
-	if err := f.file.Sync(); err != nil {
+	if err := unix.Msync(f.data[:pageSize], unix.MS_SYNC); err != nil {
 		return err
 	}
 	if err := os.Rename(f.file.Name(), f.path); err != nil {
 		return err
 	}
 	f.draft = false
-	return nil
+	return f.closeFormer()
+}
+
+func (f *File) closeFormer() error {
+	former := f.former
+	if former == nil {
+		return nil
+	}
+	f.former = nil
+	return former.Close()
 }
 
 // Close unmaps the file, and removes it if it is still a draft.
 func (f *File) Close() error {
-	var err error
+	err := f.closeFormer()
 	if f.data != nil {
-		err = unix.Munmap(f.data)
+		err = errors.Join(err, unix.Munmap(f.data))
 	}
 	if f.draft {
 		err = errors.Join(err, os.Remove(f.file.Name()))

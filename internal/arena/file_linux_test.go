@@ -42,7 +42,8 @@ func TestKillLeavesTheLastCommit(t *testing.T) {
 			for _, amount := range []int64{3, -1, 5, -7} {
 				*arena.Edit(f, &accounts[rand.IntN(8)*100]) += amount
 			}
-			if f.Commit(); n == 1000 {
+			f.Commit()
+			if n == 1000 {
 				fmt.Println("busy")
 			}
 		}
@@ -65,7 +66,8 @@ func TestKillLeavesTheLastCommit(t *testing.T) {
 		for _, a := range accounts {
 			sum, moved = sum+a, moved+max(a, 0)
 		}
-		if f.Close(); sum != 0 || moved == 0 {
+		f.Close()
+		if sum != 0 || moved == 0 {
 			t.Fatalf("the accounts sum to %d, with %d moved", sum, moved)
 		}
 	}
@@ -102,9 +104,8 @@ func TestRefusedFileIsLeftAsItWas(t *testing.T) {
 	}
 	damaged := func(err error) bool { return errors.Is(err, arena.ErrDamaged) }
 	for name, c := range map[string]struct {
-		edit  func([]byte) []byte
-		scale int
-		is    func(error) bool
+		edit func([]byte) []byte
+		is   func(error) bool
 	}{
 		"empty":   {edit: func([]byte) []byte { return []byte{} }, is: damaged},
 		"cut":     {edit: func(b []byte) []byte { return b[:len(b)-1] }, is: damaged},
@@ -112,10 +113,6 @@ func TestRefusedFileIsLeftAsItWas(t *testing.T) {
 		"boot id": {edit: flip(24), is: damaged},
 		"journal": {edit: flip(816), is: damaged},
 		"newer":   {edit: flip(8), is: func(err error) bool { return errors.Is(err, arena.ErrNewer) }},
-		"resized": {edit: bytes.Clone, scale: 1, is: func(err error) bool {
-			scale, ok := errors.AsType[*arena.ScaleError](err)
-			return ok && scale.Stored == format.Scale
-		}},
 	} {
 		path := filepath.Join(t.TempDir(), "state")
 		f, _ := openAccounts(t, path, format)
@@ -125,9 +122,7 @@ func TestRefusedFileIsLeftAsItWas(t *testing.T) {
 		if err := os.WriteFile(path, content, 0o600); err != nil {
 			t.Fatal(err)
 		}
-		wanted := format
-		wanted.Scale += c.scale
-		_, err := arena.Open(path, wanted)
+		_, err := arena.Open(path, format)
 		if after, _ := os.ReadFile(path); !c.is(err) || !bytes.Equal(after, content) {
 			t.Errorf("%s: the error is %v, and the file is unchanged: %v", name, err, bytes.Equal(after, content))
 		}
@@ -138,7 +133,8 @@ func TestRingWraps(t *testing.T) {
 	ring, spare := make(arena.Ring, 8), []byte(nil)
 	for offset := range uint64(20) {
 		want := []byte{1, 2, 3, 4, byte(offset)}
-		if ring.Put(offset, want); !bytes.Equal(ring.Get(offset, len(want), &spare), want) {
+		ring.Put(offset, want)
+		if !bytes.Equal(ring.Get(offset, len(want), &spare), want) {
 			t.Fatalf("at %d the ring holds %v, want %v", offset, ring.Get(offset, len(want), &spare), want)
 		}
 	}

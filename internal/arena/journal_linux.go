@@ -4,16 +4,21 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"unsafe"
 )
 
 // A journal entry is a file offset in 40 bits and a length in 24, followed by
-// the bytes that were there. The atomic stores to journalLen keep the compiler
-// from moving a change ahead of its entry, or a commit ahead of a change.
+// the bytes that were there.
 const entryHeader = 8
 
 func (f *File) journal() []byte { return f.data[journalStart:regionsStart:regionsStart] }
+
+// store keeps the compiler from moving a change ahead of its entry, or a commit
+// ahead of a change. The processor needs no fence: a process dies between two
+// instructions, and all stores up to there take effect.
+//
+//go:noinline
+func store(p *uint64, value uint64) { *p = value }
 
 // Save implements Memory.
 func (f *File) Save(b []byte) {
@@ -22,15 +27,18 @@ func (f *File) Save(b []byte) {
 	entry := f.journal()[f.header.journalLen:end]
 	binary.NativeEndian.PutUint64(entry, uint64(offset)<<24|uint64(len(b)))
 	copy(entry[entryHeader:], b)
-	atomic.StoreUint64(&f.header.journalLen, end)
+	store(&f.header.journalLen, end)
 }
 
 // Commit implements Memory.
 func (f *File) Commit() {
 	if f.header.journalLen != 0 {
-		atomic.StoreUint64(&f.header.journalLen, 0)
+		store(&f.header.journalLen, 0)
 	}
 }
+
+// Settle undoes the uncommitted changes in a peeked file that nobody is using.
+func (f *File) Settle() error { return f.rollBack() }
 
 // rollBack undoes the journal, last entry first. It can itself be cut short.
 func (f *File) rollBack() error {

@@ -30,6 +30,9 @@ func Check(conf *config.Config, running *api.Status) error {
 	if running != nil && running.Ready && running.Host == nil {
 		return errors.New("a coordinator runs on the state folder " + conf.StateDir + ": choose another with --state-dir")
 	}
+	if err := checkSessions(conf, running != nil); err != nil {
+		return err
+	}
 	for _, check := range checks {
 		if err := check(conf); err != nil {
 			return err

@@ -52,7 +52,7 @@ func Run(ctx context.Context, opts Options) (err error) {
 		started bool
 	)
 	defer closing(func() error { return s.close(started) })
-	if err := s.open(conf); err != nil {
+	if err := s.open(conf, opts.Log); err != nil {
 		return err
 	}
 	w, err := watch(conf, &s, opts.Log)

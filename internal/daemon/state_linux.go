@@ -4,23 +4,16 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/host"
-	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/store"
-)
-
-const (
-	sessionFile = "sessions"
-	bootIDFile  = "/proc/sys/kernel/random/boot_id"
 )
 
 // state is what outlives the process: the session file and the pinned maps.
@@ -42,20 +35,28 @@ type tapMark struct {
 
 // open maps the session file and loads the programs. It checks the file first,
 // so that a refusal leaves the kernel as it was.
-func (s *state) open(conf *config.Config) error {
-	boot, err := os.ReadFile(bootIDFile)
+func (s *state) open(conf *config.Config, log *slog.Logger) error {
+	format, err := sessionFormat(conf.MaxSessions)
 	if err != nil {
-		return fmt.Errorf("read the boot's id: %w; mount /proc", err)
+		return err
 	}
 	s.dir = conf.StateDir
-	format := arena.Format{Version: session.Format, Boot: string(boot), Scale: conf.MaxSessions}
-	if s.file, err = arena.Open(filepath.Join(s.dir, sessionFile), format); err != nil {
+	s.file, err = openSessions(filepath.Join(s.dir, sessionFile), format, log)
+	if err != nil {
 		return s.fileError(err)
 	}
-	if s.mark, err = arena.Value[tapMark](s.file, "tap"); err != nil {
+	s.mark, err = arena.Value[tapMark](s.file, "tap")
+	if err != nil {
 		return s.fileError(err)
 	}
-	return s.openProbe(conf)
+	if err := s.openProbe(conf); err != nil {
+		return err
+	}
+	if s.mark.ring == 0 && !s.probe.Fresh() {
+		log.Warn("the hooks of an earlier run are in place, but its session file is missing: the sessions that it held are unknown now, and will not be reported",
+			"file", filepath.Join(s.dir, sessionFile))
+	}
+	return nil
 }
 
 // resume puts the tap where the last process left it.
@@ -70,34 +71,15 @@ func (s *state) resume() error {
 	return nil
 }
 
-// fileError adds the remedy to an error about the session file.
-func (s *state) fileError(err error) error {
-	var (
-		scale  *arena.ScaleError
-		remedy string
-		afresh = "run `idlewheel detach --state-dir " + s.dir + "` to forget its sessions and start afresh"
-	)
-	switch {
-	case errors.As(err, &scale):
-		remedy = fmt.Sprintf("start with --max-sessions %d to keep the sessions, or %s", scale.Stored, afresh)
-	case errors.Is(err, arena.ErrNewer):
-		remedy = "run that release, or " + afresh
-	case errors.Is(err, arena.ErrDamaged):
-		remedy = afresh
-	case errors.Is(err, unix.ENOSPC), errors.Is(err, unix.EDQUOT):
-		remedy = "free some space, or lower --max-sessions"
-	default:
-		remedy = "check the state folder's owner and file system"
-	}
-	return fmt.Errorf("cannot use %s: %w; %s", filepath.Join(s.dir, sessionFile), err, remedy)
-}
+func (s *state) fileError(err error) error { return sessionFileError(s.dir, err) }
 
 // close releases the state. If the daemon never started, it also removes pins
 // that it made itself, which nobody would think to detach.
 func (s *state) close(started bool) (err error) {
 	if s.probe != nil {
 		fresh := s.probe.Fresh()
-		if err = s.probe.Close(); fresh && !started {
+		err = s.probe.Close()
+		if fresh && !started {
 			err = errors.Join(err, bpf.Detach(s.pinDir), host.RemovePinDir(s.dir))
 		}
 	}
