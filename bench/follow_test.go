@@ -29,7 +29,8 @@ func newEstablishment(b *testing.B) *establishment {
 	e := new(establishment)
 	for err == nil && e.response.Payload == nil {
 		var in capture.Input
-		if in, err = reader.Next(); in.N4 == nil {
+		in, err = reader.Next()
+		if in.N4 == nil {
 			continue
 		}
 		switch in.N4.Payload[1] {

@@ -86,7 +86,7 @@ func TestWaysToEnd(t *testing.T) {
 			return p.Establish(1, 0x101)
 		}, one("established")},
 		"the session is restored": {func(p *tap) n4.Exchange {
-			return p.Establish(9, 0x101, ie.New(ie.PFCPSEReqFlags, []byte{1}))
+			return p.Establish(9, 0x101, n4.Restoration())
 		}, []string{"upf-restarted 0x1", "established 0x9"}},
 		"the CP F-SEID is taken over": {func(p *tap) n4.Exchange {
 			return p.Modify(2, 0x101, n4.FSEID(0x101, p.SMF))
@@ -129,10 +129,12 @@ func TestMassEndIsAnnouncedInBoundedSteps(t *testing.T) {
 	}
 	x, later := p.Release(), p.Establish(n+1, n+1)
 	p.see(x.Request, x.Response, later.Request, later.Response)
-	if p.changes = nil; !p.Changing(0) || !p.Advance(p.now) || len(p.changes) > 512 {
+	p.changes = nil
+	if !p.Changing(0) || !p.Advance(p.now) || len(p.changes) > 512 {
 		t.Fatalf("one step announced %d ends, and session 0 is changing: %v", len(p.changes), p.Changing(0))
 	}
-	if p.wait(0); len(p.changes) != n || p.Stats().Sessions.Used != 1 {
+	p.wait(0)
+	if len(p.changes) != n || p.Stats().Sessions.Used != 1 {
 		t.Errorf("%d ends were announced and %d sessions are left, want %d and 1", len(p.changes), p.Stats().Sessions.Used, n)
 	}
 }

@@ -152,7 +152,8 @@ func (f *Follower) Observe(datagram Datagram) {
 			f.warn(d.Time, "skipped a PFCP message", "problem", err, "type", m.typ, "from", d.Src, "to", d.Dst, "total", f.stats.Malformed)
 		}
 		f.mem.Commit()
-		if rest = after; len(rest) == 0 {
+		rest = after
+		if len(rest) == 0 {
 			return
 		}
 	}

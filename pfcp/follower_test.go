@@ -204,11 +204,13 @@ func TestChangeWaitsForTheResponse(t *testing.T) {
 	id := p.session(1).ID
 	x := p.Modify(1, 0x101, n4.Handover(1, dl(2)))
 	p.see(x.Request)
-	if p.expectTunnels(1, pfcp.NoGap, ul(1), dl(1)); !p.Changing(id) {
+	p.expectTunnels(1, pfcp.NoGap, ul(1), dl(1))
+	if !p.Changing(id) {
 		t.Error("a session with a pending Modification is not changing")
 	}
 	p.see(x.Response)
-	if p.expectTunnels(1, pfcp.NoGap, ul(1), dl(2)); p.Changing(id) {
+	p.expectTunnels(1, pfcp.NoGap, ul(1), dl(2))
+	if p.Changing(id) {
 		t.Error("a session is still changing after the response")
 	}
 	p.play(p.FromSMF(message.MsgTypeSessionModificationRequest, n4.With(1, n4.Handover(1, dl(3))), n4.With(0x101, ie.NewCause(ie.CauseRequestRejected))))

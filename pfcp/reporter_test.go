@@ -22,6 +22,7 @@ type desk struct {
 	expected map[pfcp.Seq]time.Duration
 	busy     bool
 	answers  []pfcp.Cause
+	heard    []pfcp.Answer
 }
 
 var usualPace = pfcp.Pace{Rate: 2000, T1: 3 * time.Second, N1: 3, Window: 64}
@@ -33,6 +34,7 @@ func newDesk(t *testing.T, pace pfcp.Pace, n int) *desk {
 	d.reporter, err = pfcp.NewReporter(d.Follower, pfcp.ReporterConfig{
 		Pace: pace, Transport: d,
 		Due:      func(pfcp.SessionID, time.Duration) bool { return !d.busy },
+		Heard:    func(_ pfcp.SessionID, answer pfcp.Answer, _ time.Duration) { d.heard = append(d.heard, answer) },
 		Answered: func(_ pfcp.SessionID, cause pfcp.Cause, _ time.Duration) { d.answers = append(d.answers, cause) },
 	})
 	if err != nil {
@@ -144,7 +146,8 @@ func TestEachResendAsksAgain(t *testing.T) {
 	d.busy = true
 	d.expectSilence()
 	d.see(n4.Answer(report, 1))
-	if d.expectSilence(); d.reporter.Stats()[0].Cancelled != 1 {
+	d.expectSilence()
+	if d.reporter.Stats()[0].Cancelled != 1 {
 		t.Errorf("stats are %+v, want one cancelled", d.reporter.Stats())
 	}
 }
@@ -165,7 +168,8 @@ func TestOnlyTheExactResponseAnswers(t *testing.T) {
 	fromElsewhere.Src = netip.AddrPortFrom(otherSMF, pfcp.Port)
 	otherZone.Payload[12] ^= 1
 	d.see(fromElsewhere, otherZone)
-	if d.one(3 * time.Second); len(d.answers) > 0 {
+	d.one(3 * time.Second)
+	if len(d.answers) > 0 {
 		t.Errorf("took %v for answers", d.answers)
 	}
 }
@@ -175,7 +179,8 @@ func TestRefusals(t *testing.T) {
 		d := newDesk(t, usualPace, 1)
 		d.requestAll()
 		d.see(n4.Answer(d.one(time.Second), cause))
-		if d.expectSilence(want...); cause == 65 {
+		d.expectSilence(want...)
+		if cause == 65 {
 			d.expect("orphaned 0x1")
 		}
 	}
@@ -219,7 +224,8 @@ func TestRedirectionIsFollowed(t *testing.T) {
 	report := d.one(time.Second)
 	expectRedirected(t, report)
 	d.see(n4.Answer(report, 1, n4.FSEID(0x777, otherSMF)))
-	if d.expectSilence(1); d.session(1).SMF != otherSMF || d.session(1).CPSEID != 0x777 {
+	d.expectSilence(1)
+	if d.session(1).SMF != otherSMF || d.session(1).CPSEID != 0x777 {
 		t.Errorf("the session is %+v, want it with the new SMF", d.session(1))
 	}
 }

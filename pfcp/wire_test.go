@@ -2,7 +2,6 @@ package pfcp
 
 import (
 	"bytes"
-	"slices"
 	"testing"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -29,7 +28,8 @@ func expectSameIEs(t *rapid.T, ours ies, theirs []*ie.IE) {
 			t.Fatalf("found an IE of type %d that go-pfcp does not", typ)
 		}
 		want := theirs[0]
-		if theirs = theirs[1:]; want.IsVendorSpecific() {
+		theirs = theirs[1:]
+		if want.IsVendorSpecific() {
 			value = value[2:]
 		}
 		if typ != want.Type || !bytes.Equal(value, want.Payload) {
@@ -84,8 +84,12 @@ func TestTunnelsAgreeWithGoPFCP(t *testing.T) {
 
 func TestIndexAgreesWithAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		const ids = 16
+		const ids = 600 // enough that those with one key overflow its buckets
 		x, model := newIndex(ids), map[uint32]uint64{}
+		for id := range rapid.Uint32Max(ids).Draw(t, "filled") {
+			model[id] = uint64(id%3 + 1)
+			x.add(model[id], id)
+		}
 		for _, n := range rapid.SliceOf(rapid.Uint32Max(4*ids-1)).Draw(t, "steps") {
 			if id := n % ids; model[id] != 0 {
 				x.remove(model[id], id)
@@ -95,9 +99,12 @@ func TestIndexAgreesWithAMap(t *testing.T) {
 				x.add(model[id], id)
 			}
 			for key := range uint64(5) {
-				found := slices.Collect(x.candidates(key))
+				var found [ids]bool
+				for id := range x.candidates(key) {
+					found[id] = true
+				}
 				for id := range uint32(ids) {
-					if listed := slices.Contains(found, id); listed && model[id] == 0 || !listed && key != 0 && model[id] == key {
+					if listed := found[id]; listed && model[id] == 0 || !listed && key != 0 && model[id] == key {
 						t.Fatalf("key %d yields %v, and the model is %v", key, found, model)
 					}
 				}

@@ -60,7 +60,8 @@ func Bundle(datagrams ...pfcp.Datagram) pfcp.Datagram {
 	bundle.Payload = nil
 	for i, d := range datagrams {
 		start := len(bundle.Payload)
-		if bundle.Payload = append(bundle.Payload, d.Payload...); i < len(datagrams)-1 {
+		bundle.Payload = append(bundle.Payload, d.Payload...)
+		if i < len(datagrams)-1 {
 			bundle.Payload[start] |= 0x04
 		}
 	}
