@@ -58,7 +58,8 @@ func (f *Follower) Adopt(a Adoption, now time.Duration) (SessionID, bool) {
 		c.uePrefix, _ = ue.Prefix(64)
 	}
 	s := &f.other
-	*s = Session{UPSEID: a.UPSEID, Access: Access3GPP, Anonymous: true, supi: s.supi[:0], rules: s.rules[:0]}
+	s.reset()
+	s.UPSEID, s.Anonymous = a.UPSEID, true
 	s.learn(c)
 	for i := range s.rules {
 		if s.rules[i].state == dormant {

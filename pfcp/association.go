@@ -36,7 +36,7 @@ func newAssociations(mem Memory) (associations, error) {
 // with yields the associations that nodes have with peer.
 func (as associations) with(peer node) iter.Seq[*association] {
 	return func(yield func(*association) bool) {
-		key := peer.addr.key() + uint64(peer.port)
+		key := peer.key()
 		for i := 0; i < len(as.entries) && as.entries[i].node != 0; i++ {
 			if a := &as.entries[i]; a.peer == key && !yield(a) {
 				return
@@ -64,7 +64,7 @@ func (as associations) add(n, peer node, said, peerSaid ies, now time.Duration) 
 	if a == nil {
 		a = as.oldest()
 	}
-	*arena.Edit(as.mem, a) = association{node: n.id, peer: peer.addr.key() + uint64(peer.port), at: now, addr: n.addr, started: stamp}
+	*arena.Edit(as.mem, a) = association{node: n.id, peer: peer.key(), at: now, addr: n.addr, started: stamp}
 	// MPAS (8.2.25) lets each SMF of a set have an association of its own.
 	const mpasOctet, mpas = 3, 0x01
 	if set, features := said.first(ie.SMFSetID), peerSaid.first(ie.UPFunctionFeatures); len(set) > 1 && len(features) > mpasOctet && features[mpasOctet]&mpas != 0 {

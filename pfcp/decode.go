@@ -109,14 +109,18 @@ type content struct {
 }
 
 func (c *content) reset() {
-	*c = content{edits: c.edits[:0], failed: c.failed[:0], cpLabels: c.cpLabels[:0], upLabels: c.upLabels[:0]}
+	edits, failed, cpLabels, upLabels := c.edits, c.failed, c.cpLabels, c.upLabels
+	*c = content{}
+	c.edits, c.failed, c.cpLabels, c.upLabels = edits[:0], failed[:0], cpLabels[:0], upLabels[:0]
 }
 
 // readRequest takes an Establishment or Modification Request. Of an IE that
 // may stand only once, the first counts (7.6.10).
 func (c *content) readRequest(body ies) {
 	c.reset()
-	for typ, value := range body.all() {
+	for body.more() {
+		typ, value, rest := body.cut()
+		body = rest
 		switch typ {
 		case ie.CreatePDR:
 			c.readRule(kindPDR, opCreate, value)
@@ -139,7 +143,7 @@ func (c *content) readRequest(body ies) {
 		case ie.FSEID:
 			if !c.hasCP {
 				c.cp, c.hasCP = readFSEID(value)
-				c.broken = c.broken || !c.hasCP
+				c.check(c.hasCP)
 			}
 		case ie.NodeID:
 			if c.smfNode == 0 {
@@ -171,7 +175,9 @@ func (c *content) readRequest(body ies) {
 
 // readResponse adds the response to the request that was read last.
 func (c *content) readResponse(body ies) {
-	for typ, value := range body.all() {
+	for body.more() {
+		typ, value, rest := body.cut()
+		body = rest
 		switch typ {
 		case ie.Cause:
 			if c.cause == 0 {
@@ -193,6 +199,13 @@ func (c *content) readResponse(body ies) {
 			c.readFailure(value.first(ie.FailedRuleID))
 		}
 	}
+}
+
+// grow adds a zero value to a slice and returns it. Filling that in place is
+// quicker than having append copy it from the stack.
+func grow[S ~[]T, T any](s *S) *T {
+	*s = append(*s, *new(T))
+	return &(*s)[len(*s)-1]
 }
 
 func keepFirst(kept *ies, value ies) {
@@ -238,13 +251,13 @@ func (c *content) readFailure(b ies) {
 
 // readRule takes any grouped IE about a PDR, a FAR or a traffic endpoint.
 func (c *content) readRule(kind ruleKind, op ruleOp, group ies) {
-	c.edits = append(c.edits, ruleEdit{ruleKey: ruleKey{kind: kind}, op: op, side: sideUnsaid})
-	e := &c.edits[len(c.edits)-1]
+	e := grow(&c.edits)
+	e.kind, e.op, e.side = kind, op, sideUnsaid
 	var id ies
 	if kind == kindFAR {
 		id = c.readFAR(e, group)
 	} else {
-		id = c.readDetection(e, group)
+		id = c.readDetection(e, group, true)
 	}
 	switch {
 	case kind == kindPDR && len(id) >= 2:
@@ -260,9 +273,11 @@ func (c *content) readRule(kind ruleKind, op ruleOp, group ies) {
 
 // readDetection takes a PDR, its PDI or a traffic endpoint, which share their
 // IEs, and returns the rule's ID.
-func (c *content) readDetection(e *ruleEdit, group ies) (id ies) {
+func (c *content) readDetection(e *ruleEdit, group ies, outer bool) (id ies) {
 	var instance, interfaceType ies
-	for typ, value := range group.all() {
+	for group.more() {
+		typ, value, rest := group.cut()
+		group = rest
 		switch typ {
 		case ie.PDRID:
 			keepFirst(&id, value)
@@ -273,20 +288,20 @@ func (c *content) readDetection(e *ruleEdit, group ies) (id ies) {
 				e.endpoint = uint16(value.octet()) + 1
 			}
 		case ie.PDI:
-			c.broken = c.broken || value == nil
+			c.check(value != nil)
 			// A PDI holds no PDI, so skipping one bounds the recursion.
-			if value.first(ie.PDI) == nil {
-				c.readDetection(e, value)
+			if outer {
+				c.readDetection(e, value, false)
 			}
 		case ie.FTEID:
 			// A response gives the redundant F-TEID as a second plain one.
 			if !e.tunnels[0].present {
-				c.readTunnel(&e.tunnels[0], value, readFTEID)
+				c.readFTEID(&e.tunnels[0], value)
 			} else {
-				c.readTunnel(&e.tunnels[1], value, readFTEID)
+				c.readFTEID(&e.tunnels[1], value)
 			}
 		case ie.RedundantTransmissionParameters:
-			c.readTunnel(&e.tunnels[1], value.first(ie.FTEID), readFTEID)
+			c.readFTEID(&e.tunnels[1], value.first(ie.FTEID))
 		case ie.SourceInterface:
 			e.side = sideOf(value)
 		case ie.NetworkInstance:
@@ -306,12 +321,14 @@ func (c *content) readDetection(e *ruleEdit, group ies) (id ies) {
 // readFAR returns the rule's ID.
 func (c *content) readFAR(e *ruleEdit, group ies) (id ies) {
 	const forward = 0x02
-	for typ, value := range group.all() {
+	for group.more() {
+		typ, value, rest := group.cut()
+		group = rest
 		switch typ {
 		case ie.FARID:
 			keepFirst(&id, value)
 		case ie.ApplyAction:
-			c.broken = c.broken || len(value) == 0
+			c.check(len(value) > 0)
 			if !e.hasAction {
 				e.hasAction, e.forwards = true, value.octet()&forward != 0
 			}
@@ -325,12 +342,14 @@ func (c *content) readFAR(e *ruleEdit, group ies) (id ies) {
 }
 
 func (c *content) readForwarding(e *ruleEdit, tunnel *fteid, group ies) {
-	c.broken = c.broken || group == nil
+	c.check(group != nil)
 	var instance, interfaceType ies
-	for typ, value := range group.all() {
+	for group.more() {
+		typ, value, rest := group.cut()
+		group = rest
 		switch typ {
 		case ie.OuterHeaderCreation:
-			c.readTunnel(tunnel, value, readOuterHeader)
+			c.check(tunnel.present || tunnel.readOuterHeader(value))
 		case ie.DestinationInterface:
 			e.side = sideOf(value)
 		case ie.NetworkInstance:
@@ -342,13 +361,11 @@ func (c *content) readForwarding(e *ruleEdit, tunnel *fteid, group ies) {
 	c.noteSide(e, instance, interfaceType)
 }
 
-func (c *content) readTunnel(tunnel *fteid, value ies, read func(ies) (fteid, bool)) {
-	if !tunnel.present {
-		var ok bool
-		*tunnel, ok = read(value)
-		c.broken = c.broken || !ok
-	}
+func (c *content) readFTEID(tunnel *fteid, value ies) {
+	c.check(tunnel.present || tunnel.readFTEID(value))
 }
+
+func (c *content) check(sound bool) { c.broken = c.broken || !sound }
 
 func (c *content) readUEAddress(value ies) {
 	addr, prefix := readUEAddress(value)

@@ -3,6 +3,8 @@ package pfcp
 import (
 	"time"
 
+	"github.com/wmnsk/go-pfcp/ie"
+
 	"github.com/idlewheel/idlewheel/internal/arena"
 )
 
@@ -13,10 +15,11 @@ func (f *Follower) establish(x *exchange) error {
 	if !x.cause.accepted() {
 		return nil
 	}
+	f.table.prefetchPlace(x)
 	c := &f.content
 	c.read(x)
 	if !c.hasUP {
-		f.loseByCP(x.Datagram, x.response.seid, recLostForGood)
+		f.loseByCP(x.datagram, x.response.seid, recLostForGood)
 		return errNoFSEID
 	}
 	known := c.hasCP
@@ -24,9 +27,10 @@ func (f *Follower) establish(x *exchange) error {
 		c.cp, c.hasCP = fseid{seid: x.response.seid}, true
 	}
 	s := &f.other
-	*s = Session{UPSEID: c.up.seid, CPSEID: c.cp.seid, Access: Access3GPP, Restored: c.restores, supi: s.supi, rules: s.rules[:0]}
-	s.imsi, s.supi = readUserID(c.userID, s.supi[:0])
-	f.table.prefetch(s, c)
+	s.reset()
+	s.UPSEID, s.CPSEID, s.Restored = c.up.seid, c.cp.seid, c.restores
+	s.imsi, s.supi = readUserID(c.userID, s.supi)
+	f.table.prefetchNames(s, c)
 	s.learn(c)
 
 	g := group{upf: x.answerer.addr, upfPort: x.Src.Port(), upfFSEID: c.up.dualAddress}
@@ -56,15 +60,23 @@ func (f *Follower) establish(x *exchange) error {
 	return nil
 }
 
-// prefetch starts, all at once, the cache misses of inserting a session.
-func (t *table) prefetch(s *Session, c *content) {
-	t.indexes[byUP].prefetch(seidKey(s.UPSEID))
-	t.indexes[byCP].prefetch(seidKey(s.CPSEID))
-	t.indexes[bySUPI].prefetch(supiKey(s.imsi, s.supi))
-	t.indexes[byUE4].prefetch(ueKey(c.ueAddress))
-	t.indexes[byUE6].prefetch(ueKey(c.uePrefix.Addr()))
+// prefetchPlace and prefetchNames start the cache misses of inserting a session,
+// each as soon as its key is known. They end while the rules are being read.
+func (t *table) prefetchPlace(x *exchange) {
+	if up := x.response.body.first(ie.FSEID); len(up) >= 9 {
+		t.indexes[byUP].prefetch(seidKey(SEID(be.Uint64(up[1:]))))
+	}
+	t.indexes[byCP].prefetch(seidKey(x.response.seid))
 	if n := len(t.free); n > 0 {
 		arena.Prefetch(&t.records[t.free[n-1]])
+	}
+}
+
+func (t *table) prefetchNames(s *Session, c *content) {
+	t.indexes[bySUPI].prefetch(supiKey(s.imsi, s.supi))
+	t.indexes[byUE4].prefetch(ueKey(c.ueAddress))
+	if c.uePrefix.IsValid() {
+		t.indexes[byUE6].prefetch(ueKey(c.uePrefix.Addr()))
 	}
 }
 

@@ -1,6 +1,8 @@
 package pfcp
 
 import (
+	"net/netip"
+
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
@@ -9,12 +11,39 @@ import (
 
 // This file pairs requests with their responses, and both with their sessions.
 
+// datagram is a Datagram with its addresses in the forms that the tables use.
+type datagram struct {
+	Datagram
+	from, to end
+}
+
+// end is the source or the destination of a datagram. Its node has no Node ID.
+type end struct {
+	node
+	addrKey uint64
+	udpPort uint16
+}
+
+func (d *datagram) set(to *Datagram) {
+	d.Datagram = *to
+	d.from.set(to.Src)
+	d.to.set(to.Dst)
+	if d.from.addr == d.to.addr {
+		d.from.port, d.to.port = d.from.udpPort, d.to.udpPort
+	}
+}
+
+func (e *end) set(to netip.AddrPort) {
+	addr := addressOf(to.Addr())
+	e.addr, e.addrKey, e.port, e.udpPort = addr, addr.key(), 0, to.Port()
+}
+
 // request remembers a request until its response comes.
-func (f *Follower) request(d *Datagram, m *msg) error {
+func (f *Follower) request(d *datagram, m *msg) error {
 	if f.reporter != nil {
 		f.reporter.numbers.avoid(m.seq, d.Time)
 	}
-	key, sum := transactionKey(d.Src, d.Dst.Addr(), m.typ, m.seq), checksum(m)
+	key, sum := transactionKey(&d.from, &d.to, m.typ, m.seq), checksum(m)
 	if tx, i := f.requests.find(key); tx != nil {
 		if tx.request == sum && d.Time-tx.at < repeatWindow {
 			if _, kept := f.requests.body(tx); !kept {
@@ -40,7 +69,7 @@ func (f *Follower) request(d *Datagram, m *msg) error {
 	tx := f.requests.add(key, d, m, sum)
 	switch m.typ {
 	case message.MsgTypeSessionModificationRequest, message.MsgTypeSessionDeletionRequest:
-		if id, ok := f.byUP(addressOf(d.Dst.Addr()), addressOf(d.Src.Addr()), m.seid); ok {
+		if id, ok := f.byUP(d.to.addr, d.from.addr, m.seid); ok {
 			tx.holds, tx.generation = id, f.table.records[id].generation
 			f.changing[id]++
 		}
@@ -54,7 +83,7 @@ func (f *Follower) request(d *Datagram, m *msg) error {
 
 // exchange is a response with what is known of its request.
 type exchange struct {
-	*Datagram // of the response
+	*datagram // of the response
 	answerer  node
 	asker     node
 	response  *msg
@@ -86,16 +115,16 @@ func (c *content) read(x *exchange) {
 	}
 }
 
-func (f *Follower) response(d *Datagram, m *msg) error {
+func (f *Follower) response(d *datagram, m *msg) error {
 	ofSession := m.typ > message.MsgTypeSessionEstablishmentRequest
 	if m.typ == message.MsgTypeVersionNotSupportedResponse || ofSession && m.typ != message.MsgTypeSessionReportResponse && d.Origin != Sent {
 		return nil
 	}
-	x := exchange{Datagram: d, response: m, cause: Cause(m.body.first(ie.Cause).octet())}
+	x := exchange{datagram: d, response: m, cause: Cause(m.body.first(ie.Cause).octet())}
 	if x.cause == 0 && m.typ != message.MsgTypeHeartbeatResponse {
 		return errNoCause
 	}
-	x.tx, _ = f.requests.find(transactionKey(d.Dst, d.Src.Addr(), m.typ-1, m.seq))
+	x.tx, _ = f.requests.find(transactionKey(&d.to, &d.from, m.typ-1, m.seq))
 	if d.Origin != Sent && (x.tx == nil || x.tx.origin != Sent) {
 		return nil // anyone can send us both halves of an exchange
 	}
@@ -107,7 +136,7 @@ func (f *Follower) response(d *Datagram, m *msg) error {
 		x.again = x.tx.response != 0
 		x.request, x.complete = f.requests.body(x.tx)
 	}
-	x.answerer, x.asker = d.ends()
+	x.answerer, x.asker = d.from.node, d.to.node
 	if !f.belongs(&x) {
 		f.stats.Mismatched++
 		return nil
@@ -231,11 +260,11 @@ func (f *Follower) addressee(x *exchange) (id SessionID, found, sure bool) {
 // cutShort handles a Modification Response that a capture has only the start
 // of. If its request is whole, the wait for a response runs out; if not, this
 // is the only sign that the session changed.
-func (f *Follower) cutShort(d *Datagram, b []byte) {
+func (f *Follower) cutShort(d *datagram, b []byte) {
 	if len(b) < 16 || b[1] != message.MsgTypeSessionModificationResponse || d.Origin != Sent {
 		return
 	}
-	if tx, _ := f.requests.find(transactionKey(d.Dst, d.Src.Addr(), b[1]-1, Seq(be.Uint32(b[12:])>>8))); tx == nil {
+	if tx, _ := f.requests.find(transactionKey(&d.to, &d.from, b[1]-1, Seq(be.Uint32(b[12:])>>8))); tx == nil {
 		f.loseByCP(d, SEID(be.Uint64(b[4:])), recLostUplink|recLostDownlink)
 	}
 }

@@ -216,7 +216,7 @@ func (r *Reporter) complain(s *smf, now time.Duration, text string) {
 }
 
 // answered takes a response that was kept from the UPF.
-func (r *Reporter) answered(d *Datagram, m *msg) {
+func (r *Reporter) answered(d *datagram, m *msg) {
 	slot := uint16(m.seq)
 	fl := &r.flights[slot]
 	wanted := message.MsgTypeSessionReportResponse
@@ -224,7 +224,7 @@ func (r *Reporter) answered(d *Datagram, m *msg) {
 		wanted = message.MsgTypeNodeReportResponse
 	}
 	if !r.launched[slot] || !fl.active && fl.session == 0 || m.typ != wanted || fl.seq != m.seq ||
-		fl.upf != addressOf(d.Dst.Addr()) || fl.to != addressOf(d.Src.Addr()) {
+		fl.upf != d.to.addr || fl.to != d.from.addr {
 		return
 	}
 	// A response that is malformed still ends the retransmissions (7.6.1).

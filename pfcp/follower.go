@@ -55,7 +55,7 @@ type Follower struct {
 	quietUntil time.Duration
 
 	// Scratch, so that nothing is allocated for a message.
-	datagram             Datagram
+	datagram             datagram
 	message              msg
 	content              content
 	session, prev, other Session
@@ -123,16 +123,12 @@ func NewFollower(cfg FollowerConfig) (*Follower, error) {
 
 // Observe takes the next datagram on N4. It skips what it cannot read.
 func (f *Follower) Observe(datagram Datagram) {
-	f.datagram = datagram
+	f.datagram.set(&datagram)
 	if datagram.Origin == Sent {
 		f.paths.spoke(&f.datagram)
 	}
 	for d, m, rest := &f.datagram, &f.message, datagram.Payload; ; {
-		var (
-			after []byte
-			err   error
-		)
-		*m, after, err = cutMessage(rest)
+		after, err := m.cut(rest)
 		f.stats.Messages++
 		switch {
 		case errors.Is(err, errShort):

@@ -17,7 +17,7 @@ type table1 struct {
 	records []record1
 	blocks  []block
 	groups  []pooled[group1]
-	addrs   []pooled[address]
+	addrs   []pooled[[16]byte]
 	names   []pooled[name]
 
 	tail []byte
@@ -88,7 +88,7 @@ func openTable1(mem Memory, size int) (*table1, error) {
 	t.records, errs[1] = arena.Array[record1](mem, "pfcp.records", size)
 	t.blocks, errs[2] = arena.Array[block](mem, "pfcp.blocks", 2*size+1024)
 	t.groups, errs[3] = arena.Array[pooled[group1]](mem, "pfcp.groups", 1<<14)
-	t.addrs, errs[4] = arena.Array[pooled[address]](mem, "pfcp.addresses", min(1<<20, 4*size+1024))
+	t.addrs, errs[4] = arena.Array[pooled[[16]byte]](mem, "pfcp.addresses", min(1<<20, 4*size+1024))
 	t.names, errs[5] = arena.Array[pooled[name]](mem, "pfcp.names", 1<<14)
 	return t, cmp.Or(errs[:]...)
 }
@@ -172,7 +172,7 @@ func (t *table1) readRule(s *Session, g *group, b []byte) []byte {
 	r.state = flagIf(tag&tag1Dormant != 0, parked) | flagIf(tag&tag1Unknown != 0, unknown)
 	if tag&tag1Tunnel != 0 {
 		addrID, n := binary.Uvarint(b)
-		r.addrID, r.addr, r.teid = uint32(addrID), t.addrs[addrID].value, TEID(be.Uint32(b[n:]))
+		r.addrID, r.addr, r.teid = uint32(addrID), addressFrom(t.addrs[addrID].value[:]), TEID(be.Uint32(b[n:]))
 		b = b[n+4:]
 		s.flags |= recHadTunnel
 	}

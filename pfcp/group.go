@@ -85,15 +85,6 @@ type node struct {
 	id   nodeKey
 }
 
-// ends returns the nodes of a datagram, without their Node IDs.
-func (d *Datagram) ends() (from, to node) {
-	from.addr, to.addr = addressOf(d.Src.Addr()), addressOf(d.Dst.Addr())
-	if from.addr == to.addr {
-		from.port, to.port = d.Src.Port(), d.Dst.Port()
-	}
-	return from, to
-}
-
 func (g *group) isUPF(n node) bool {
 	return g.hasUPF(n.addr) && (n.port == 0 || n.port == g.upfPort) || n.id != 0 && n.id == readNodeID(g.upfNode())
 }

@@ -30,6 +30,24 @@ type bucket struct {
 	state uint32
 }
 
+// nearest and indexOf go through all slots, since a loop that stops at the
+// right one is mispredicted each time.
+func (b *bucket) nearest(tag uint32) uint32 {
+	s := &b.slots
+	return min(
+		min(s[0]^tag, s[1]^tag, s[2]^tag, s[3]^tag, s[4]^tag), min(s[5]^tag, s[6]^tag, s[7]^tag, s[8]^tag, s[9]^tag),
+		min(s[10]^tag, s[11]^tag, s[12]^tag, s[13]^tag, s[14]^tag))
+}
+
+// indexOf returns the first slot with a value, or the number of slots.
+func (b *bucket) indexOf(value uint32) int {
+	var equal uint64
+	for k, slot := range &b.slots {
+		equal |= (uint64(slot^value) - 1) >> 63 << (k & 15)
+	}
+	return bits.TrailingZeros64(equal | 1<<len(b.slots))
+}
+
 const (
 	usedMask = 0xf
 	passedBy = usedMask + 1
@@ -93,13 +111,10 @@ func (x *index) remove(key uint64, id uint32) {
 	buckets, tag := x.place(key)
 	for i := range buckets {
 		b := &buckets[i]
-		used := b.slots[:b.state&usedMask]
-		for k, slot := range used {
-			if slot == tag|id {
-				used[k] = used[len(used)-1]
-				b.state--
-				return
-			}
+		if k, used := b.indexOf(tag|id), int(b.state&usedMask); k < used {
+			b.slots[k], b.slots[used-1] = b.slots[used-1], 0
+			b.state--
+			return
 		}
 		b.state -= passedBy
 	}
@@ -122,9 +137,11 @@ func (x *index) each(key uint64, yield func(uint32) bool) {
 	mask := x.idMask
 	for i := range buckets {
 		b := &buckets[i]
-		for k := int(b.state&usedMask) - 1; k >= 0; k-- {
-			if id := b.slots[k] ^ tag; id <= mask && !yield(id) {
-				return
+		if b.nearest(tag) <= mask {
+			for k := int(b.state&usedMask) - 1; k >= 0; k-- {
+				if id := b.slots[k] ^ tag; id <= mask && !yield(id) {
+					return
+				}
 			}
 		}
 		if b.state < passedBy {

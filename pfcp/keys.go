@@ -33,11 +33,11 @@ func supiKey(digits imsi, text []byte) uint64 {
 
 // ueKey takes the first 64 bits of an IPv6 address.
 func ueKey(addr netip.Addr) uint64 {
-	b := addr.As16()
+	a := addressOf(addr)
 	if addr.Is4() {
-		return be.Uint64(b[8:])
+		return a.second
 	}
-	return be.Uint64(b[:])
+	return a.first
 }
 
 func tunnelKey(r *rule) uint64 { return uint64(r.addrID)<<32 | uint64(r.teid) }

@@ -16,8 +16,8 @@ func (f *Follower) lose(id SessionID, lost recordFlags, now time.Duration) {
 	})
 }
 
-func (f *Follower) loseByCP(d *Datagram, seid SEID, lost recordFlags) {
-	if id, ok := f.byCP(addressOf(d.Src.Addr()), addressOf(d.Dst.Addr()), seid); ok {
+func (f *Follower) loseByCP(d *datagram, seid SEID, lost recordFlags) {
+	if id, ok := f.byCP(d.from.addr, d.to.addr, seid); ok {
 		f.lose(id, lost, d.Time)
 	}
 }

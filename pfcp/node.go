@@ -74,7 +74,7 @@ func (f *Follower) heedStamps(x *exchange, ofAsker, ofAnswerer finding) {
 			}
 		}
 	})
-	if proved || ofAsker == restarted || ofAnswerer == restarted {
+	if ofAsker >= restarted || ofAnswerer >= restarted {
 		f.requests.forget(x.tx)
 	}
 	if ended.sessions > 0 {

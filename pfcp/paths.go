@@ -20,8 +20,8 @@ type paths struct {
 	speaker, exchange *path
 }
 
-// path is about the requests from one node to another. The entry with no sender
-// is about the receiver alone. Any value of it is safe to use.
+// path is about the requests from one node to another. An entry under one
+// address's key is about that receiver alone. Any value of it is safe to use.
 type path struct {
 	key uint64
 	// heard is when the receiver last sent something. It needs no journal.
@@ -53,11 +53,9 @@ func newPaths(mem Memory) (*paths, error) {
 	return ps, nil
 }
 
-func (a address) key() uint64 { return mix(be.Uint64(a[:]), be.Uint64(a[8:])) }
+func (n node) key() uint64 { return n.addr.key() + uint64(n.port) }
 
-func pathKey(from, to node) uint64 {
-	return mix(from.addr.key()+uint64(from.port), to.addr.key()+uint64(to.port)) | 1
-}
+func pathKey(from, to node) uint64 { return mix(from.key(), to.key()) | 1 }
 
 // use returns the entry of a key, which is new if need be, and keeps it in *last.
 func (ps *paths) use(key uint64, last **path) *path {
@@ -83,8 +81,8 @@ func (ps *paths) use(key uint64, last **path) *path {
 }
 
 // spoke takes a datagram that was Sent.
-func (ps *paths) spoke(d *Datagram) {
-	ps.use(pathKey(node{}, node{addr: addressOf(d.Src.Addr())}), &ps.speaker).heard = d.Time
+func (ps *paths) spoke(d *datagram) {
+	ps.use(d.from.addrKey|1, &ps.speaker).heard = d.Time
 }
 
 // answered takes an exchange of which both halves were seen.
@@ -124,7 +122,7 @@ func (ps *paths) listener(g *group, smf address) netip.AddrPort {
 // LastHeard returns when a datagram was last Sent from a UPF's address, and
 // false if none has been.
 func (f *Follower) LastHeard(upf netip.Addr) (time.Duration, bool) {
-	if p := f.paths.byKey[pathKey(node{}, node{addr: addressOf(upf)})]; p != nil {
+	if p := f.paths.byKey[addressOf(upf).key()|1]; p != nil {
 		return p.heard, true
 	}
 	return 0, false

@@ -228,8 +228,8 @@ func readTail(s *Session, r *record, b []byte) {
 	s.rules = s.rules[:0]
 	for len(b) > 0 && b[0] != 0 {
 		tag := b[0]
-		s.rules = append(s.rules, rule{state: ruleState(tag >> 3 & 7), redundant: tag&tagRedundant != 0})
-		r := &s.rules[len(s.rules)-1]
+		r := grow(&s.rules)
+		r.state, r.redundant = ruleState(tag>>3&7), tag&tagRedundant != 0
 		if class := tag & 7; class >= classFAR {
 			r.kind, r.side = kindFAR, side(class-classFAR)
 		} else if class == classEndpoint {

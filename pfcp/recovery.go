@@ -17,7 +17,9 @@ const (
 	noNews finding = iota
 	doubtful
 	steady // it has not restarted after all
+	// After the rest, it may use its sequence numbers again.
 	restarted
+	unheard // it has given no stamp before, so nothing can be told
 )
 
 // recoveryStamps holds when each peer last said that it started, to each other.
@@ -73,7 +75,7 @@ func readStamp(body ies) (uint32, bool) {
 func later(a, b uint32) bool { return int32(a-b) > 0 }
 
 // entry returns the entry of a path, ready for changing. A new one starts with stamp.
-func (rs *recoveryStamps) entry(from, to node, stamp uint32, now time.Duration) *recoveryStamp {
+func (rs *recoveryStamps) entry(from, to node, stamp uint32, now time.Duration) (_ *recoveryStamp, known bool) {
 	path, e := pathKey(from, to), &rs.paths[0]
 	for i := range rs.paths {
 		other := &rs.paths[i]
@@ -86,11 +88,12 @@ func (rs *recoveryStamps) entry(from, to node, stamp uint32, now time.Duration) 
 		}
 	}
 	arena.Edit(rs.mem, e)
-	if e.path != path {
+	known = e.path == path
+	if !known {
 		*e = recoveryStamp{path: path, started: stamp}
 	}
 	e.seen = now
-	return e
+	return e, known
 }
 
 // settle believes a stamp.
@@ -131,7 +134,7 @@ func (f *Follower) heartbeat(from, to node, body ies, place int, now time.Durati
 	if !ok {
 		return noNews
 	}
-	e := f.stamps.entry(from, to, stamp, now)
+	e, _ := f.stamps.entry(from, to, stamp, now)
 	b := &e.beats[place]
 	if !b.seen && stamp != e.started {
 		b.changes = 1
@@ -163,16 +166,19 @@ func (f *Follower) heartbeat(from, to node, body ies, place int, now time.Durati
 func (f *Follower) setup(from, to node, body ies, now time.Duration) finding {
 	stamp, ok := readStamp(body)
 	if !ok {
-		return noNews
+		return unheard
 	}
-	e := f.stamps.entry(from, to, stamp, now)
+	e, known := f.stamps.entry(from, to, stamp, now)
 	changed := later(stamp, e.started) || e.firm && stamp != e.started
 	if a := f.nodes.find(from, to); a != nil {
-		changed = stamp != a.started
+		changed, known = stamp != a.started, true
 	}
 	found := e.settle(stamp, true)
-	if changed {
+	switch {
+	case changed:
 		return restarted
+	case !known:
+		return unheard
 	}
 	return found
 }

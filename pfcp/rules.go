@@ -78,6 +78,20 @@ func (rs rules) first(match func(*rule) bool) *rule {
 
 func (rs rules) any(match func(*rule) bool) bool { return rs.first(match) != nil }
 
+// drop removes the entries that match accepts.
+func (rs rules) drop(match func(*rule) bool) rules {
+	kept := 0
+	for i := range rs {
+		if !match(&rs[i]) {
+			if kept < i {
+				rs[kept] = rs[i]
+			}
+			kept++
+		}
+	}
+	return rs[:kept]
+}
+
 // hasTunnelOf reports whether an entry in one of the states has other's tunnel.
 func (rs rules) hasTunnelOf(other *rule, states ...ruleState) bool {
 	return rs.any(func(r *rule) bool { return r.sameTunnel(other) && slices.Contains(states, r.state) })
@@ -89,7 +103,7 @@ func (rs rules) apply(c *content) rules {
 	c.resolveChoices()
 	for i := range c.edits {
 		if e := &c.edits[i]; e.op == opRemove && !slices.Contains(c.failed, e.ruleKey) {
-			rs = slices.DeleteFunc(rs, func(r rule) bool { return r.ruleKey == e.ruleKey })
+			rs = rs.drop(func(r *rule) bool { return r.ruleKey == e.ruleKey })
 		}
 	}
 	for i := range c.edits {
@@ -115,28 +129,38 @@ func (c *content) resolveChoices() {
 		if given.op != opAssign {
 			continue
 		}
-		j := slices.IndexFunc(c.edits[:i], func(e ruleEdit) bool { return e.ruleKey == given.ruleKey && e.op <= opUpdate })
-		if j < 0 {
+		asked := c.request(given.ruleKey)
+		if asked == nil {
 			continue
 		}
-		asked := &c.edits[j]
 		if !asked.tunnels[0].choose && asked.tunnels[1].choose && !given.tunnels[1].present {
 			given.tunnels = [2]fteid{1: given.tunnels[0]}
 		}
-		for k, tunnel := range given.tunnels {
+		for k := range given.tunnels {
+			tunnel := &given.tunnels[k]
 			if !tunnel.present || tunnel.choose {
 				continue
 			}
 			if share := asked.tunnels[k].shareID; share != 0 {
 				for n := range c.edits[:i] {
 					if t := &c.edits[n].tunnels[k]; t.shareID == share {
-						*t = tunnel
+						*t = *tunnel
 					}
 				}
 			}
-			asked.tunnels[k], given.tunnels[k] = tunnel, fteid{}
+			asked.tunnels[k], *tunnel = *tunnel, fteid{}
 		}
 	}
+}
+
+// request returns the first edit that creates or updates a rule, or nil.
+func (c *content) request(key ruleKey) *ruleEdit {
+	for i := range c.edits {
+		if e := &c.edits[i]; e.ruleKey == key && e.op <= opUpdate {
+			return e
+		}
+	}
+	return nil
 }
 
 // applyDetection edits a PDR or a traffic endpoint.
@@ -148,17 +172,16 @@ func (rs rules) applyDetection(e *ruleEdit) rules {
 	if e.op == opCreate && e.side == sideAccess && !e.tunnels[0].present && e.endpoint == 0 {
 		return append(rs.without(e.ruleKey, false), rule{ruleKey: e.ruleKey, state: unknown})
 	}
-	for k, tunnel := range e.tunnels {
+	for k := range e.tunnels {
+		tunnel := &e.tunnels[k]
 		if !tunnel.present {
 			continue
 		}
-		r := rule{ruleKey: e.ruleKey, redundant: k == 1}
-		rs = rs.without(r.ruleKey, r.redundant)
+		rs = rs.without(e.ruleKey, k == 1)
 		if tunnel.dualAddress == (dualAddress{}) {
-			r.state = unknown
-			rs = append(rs, r)
+			rs = append(rs, rule{ruleKey: e.ruleKey, redundant: k == 1, state: unknown})
 		}
-		rs = rs.with(r, tunnel)
+		rs = rs.with(e, k, inUse)
 	}
 	return rs
 }
@@ -182,10 +205,10 @@ func (rs rules) applyFAR(e *ruleEdit) rules {
 	}
 	for k := range e.tunnels {
 		if e.tunnels[k].present {
-			rs = rs.setTarget(rule{ruleKey: e.ruleKey, redundant: k == 1, side: e.side}, &e.tunnels[k], forwards)
+			rs = rs.setTarget(e, k, forwards)
 		}
 	}
-	rs = slices.DeleteFunc(rs, func(r rule) bool { return ours(&r) && r.addr.none() && r.teid == 0 })
+	rs = rs.drop(func(r *rule) bool { return ours(r) && r.addr.none() && r.teid == 0 })
 	found := false
 	for i := range rs {
 		if ours(&rs[i]) {
@@ -215,24 +238,23 @@ func (rs rules) setAction(key ruleKey, forwards bool) rules {
 	return rs
 }
 
-// setTarget gives a FAR the tunnel of an Outer Header Creation.
-func (rs rules) setTarget(r rule, tunnel *fteid, forwards bool) rules {
+// setTarget gives a FAR the kth tunnel of its edit.
+func (rs rules) setTarget(e *ruleEdit, k int, forwards bool) rules {
+	tunnel := &e.tunnels[k]
 	stale := func(old *rule) bool {
-		return old.ruleKey == r.ruleKey && old.state == parked && old.teid == tunnel.teid && tunnel.has(old.addr)
+		return old.ruleKey == e.ruleKey && old.state == parked && old.teid == tunnel.teid && tunnel.has(old.addr)
 	}
-	switch {
-	case forwards:
-	case rs.any(stale):
-		r.state = parked
-	default:
-		r.state = dormant
+	state := dormant
+	if forwards {
+		state = inUse
+	} else if rs.any(stale) {
+		state = parked
 	}
-	rs = rs.without(r.ruleKey, r.redundant)
-	if r.side == sideControl {
-		r.teid = tunnel.teid
-		return append(rs, r)
+	rs = rs.without(e.ruleKey, k == 1)
+	if e.side == sideControl {
+		return append(rs, rule{ruleKey: e.ruleKey, redundant: k == 1, side: sideControl, state: state, teid: tunnel.teid})
 	}
-	return rs.with(r, *tunnel)
+	return rs.with(e, k, state)
 }
 
 // withRefused adds the tunnels that only the rules of a refused Modification
@@ -259,15 +281,16 @@ func (rs rules) withRefused(wanted rules) (_ rules, added bool) {
 }
 
 func (rs rules) without(key ruleKey, redundant bool) rules {
-	return slices.DeleteFunc(rs, func(r rule) bool { return r.ruleKey == key && r.redundant == redundant })
+	return rs.drop(func(r *rule) bool { return r.ruleKey == key && r.redundant == redundant })
 }
 
-// with adds r once for each address of the tunnel.
-func (rs rules) with(r rule, tunnel fteid) rules {
-	r.teid = tunnel.teid
-	for _, r.addr = range [...]address{tunnel.v4, tunnel.v6} {
-		if !r.addr.none() {
-			rs = append(rs, r)
+// with adds an entry for each address of an edit's kth tunnel.
+func (rs rules) with(e *ruleEdit, k int, state ruleState) rules {
+	tunnel := &e.tunnels[k]
+	for _, addr := range [...]*address{&tunnel.v4, &tunnel.v6} {
+		if !addr.none() {
+			r := grow(&rs)
+			r.ruleKey, r.addr, r.teid, r.redundant, r.state, r.side = e.ruleKey, *addr, tunnel.teid, k == 1, state, flagIf(e.kind == kindFAR, e.side)
 		}
 	}
 	return rs

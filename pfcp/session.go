@@ -152,6 +152,13 @@ func (s *Session) Gap() Gap {
 	return NoGap
 }
 
+// reset makes s a new session, and keeps its memory.
+func (s *Session) reset() {
+	supi, rules := s.supi, s.rules
+	*s = Session{}
+	s.supi, s.rules, s.Access = supi[:0], rules[:0], Access3GPP
+}
+
 // copyFrom makes s a copy of other that shares no memory with it.
 func (s *Session) copyFrom(other *Session) {
 	supi, rules := append(s.supi[:0], other.supi...), append(s.rules[:0], other.rules...)

@@ -60,12 +60,13 @@ type table struct {
 	blockLimit uint32
 	freeBlocks []uint32
 
-	groups   *pool[group]
-	profiles *pool[profile]
-	names    *pool[name]
-	texts    []string // of each name
-	addrs    *pool[address]
-	upfs     upfAddresses
+	groups      *pool[group]
+	profiles    *pool[profile]
+	names       *pool[name]
+	texts       []string  // of each name
+	recentNames [3]uint32 // spare most sessions the hashing of theirs
+	addrs       *pool[address]
+	upfs        upfAddresses
 
 	indexes [numIndexes]index
 
@@ -155,12 +156,19 @@ func (t *table) tailOf(r *record, spare *[]byte) []byte {
 
 // intern counts a user of a name. It fails if the pool is full.
 func (t *table) intern(wire []byte) (nameID, bool) {
+	for _, id := range t.recentNames {
+		if t.names.users[id] > 0 && string(t.names.get(id).wire()) == string(wire) {
+			t.names.users[id]++
+			return nameID(id), true
+		}
+	}
 	var n name
 	n[0] = byte(copy(n[1:], wire))
 	id := t.names.acquire(&n)
 	if id != 0 && t.names.users[id] == 1 {
 		t.spell(id)
 	}
+	t.recentNames = [...]uint32{id, t.recentNames[0], t.recentNames[1]}
 	return nameID(id), id != 0
 }
 

@@ -2,7 +2,6 @@ package pfcp
 
 import (
 	"bytes"
-	"slices"
 	"time"
 )
 
@@ -49,7 +48,7 @@ func (f *Follower) yield(id, taker SessionID, tunnel *rule, now time.Duration) {
 			s.names[2] != f.other.names[2] && s.names[2] != 0 && f.other.names[2] != 0 { // two networks may use one address
 			return false
 		}
-		s.rules = slices.DeleteFunc(s.rules, func(r rule) bool { return r.state == refused && r.sameTunnel(tunnel) })
+		s.rules = s.rules.drop(func(r *rule) bool { return r.state == refused && r.sameTunnel(tunnel) })
 		for i := range s.rules {
 			switch r := &s.rules[i]; {
 			case !r.sameTunnel(tunnel):

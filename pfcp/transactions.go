@@ -3,7 +3,6 @@ package pfcp
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/arena"
@@ -43,7 +42,10 @@ type transactions struct {
 	bodies arena.Ring
 	at     *transactionCursors
 	byKey  index
-	spare  []byte
+	newest uint32 // the entry added last, which most responses are for
+	// ownFrom is where the bodies begin that this process wrote, and need not check.
+	ownFrom uint64
+	spare   []byte
 }
 
 // transactionCursors only grow. Entries from waiting to next may hold a session.
@@ -62,6 +64,7 @@ func newTransactions(mem Memory, sessions int) (*transactions, error) {
 	if ts.at.next-ts.at.waiting > uint64(n) || ts.used() < n && ts.ring[ts.used()] != (transaction{}) {
 		return nil, fmt.Errorf("%w: the list of requests is out of order", arena.ErrDamaged)
 	}
+	ts.ownFrom = ts.at.body
 	for i := range ts.used() {
 		if tx := &ts.ring[i]; tx.key != 0 {
 			ts.byKey.add(tx.key, uint32(i))
@@ -72,19 +75,18 @@ func newTransactions(mem Memory, sessions int) (*transactions, error) {
 
 func (ts *transactions) used() int { return int(min(ts.at.next, uint64(len(ts.ring)))) }
 
-func addressKey(a netip.Addr) uint64 { return addressOf(a).key() }
-
-func pairKey(a, b netip.Addr) uint32 { return uint32(addressKey(a) + addressKey(b)) }
-
 // transactionKey follows 6.4: a sequence number is unique to the address and
 // port that the request came from.
-func transactionKey(from netip.AddrPort, to netip.Addr, typ uint8, seq Seq) uint64 {
-	return mix(mix(addressKey(from.Addr()), addressKey(to)), uint64(from.Port())<<32|uint64(typ)<<24|uint64(seq)) | 1
+func transactionKey(from, to *end, typ uint8, seq Seq) uint64 {
+	return mix(mix(from.addrKey, to.addrKey), uint64(from.udpPort)<<32|uint64(typ)<<24|uint64(seq)) | 1
 }
 
 func checksum(m *msg) uint32 { return arena.Sum(uint32(m.seid), m.body) | 1 }
 
 func (ts *transactions) find(key uint64) (*transaction, uint32) {
+	if ts.ring[ts.newest].key == key && ts.at.next > 0 {
+		return &ts.ring[ts.newest], ts.newest
+	}
 	for i := range ts.byKey.candidates(key) {
 		if ts.ring[i].key == key {
 			return &ts.ring[i], i
@@ -113,17 +115,20 @@ func (ts *transactions) stopWaiting() { arena.Edit(ts.mem, ts.at).waiting++ }
 func (ts *transactions) crowded() bool { return ts.at.next-ts.at.waiting == uint64(len(ts.ring)) }
 
 // add records a request in the oldest entry. The ring must not be crowded.
-func (ts *transactions) add(key uint64, d *Datagram, m *msg, sum uint32) *transaction {
+func (ts *transactions) add(key uint64, d *datagram, m *msg, sum uint32) *transaction {
 	tx, i := ts.slot(ts.at.next)
 	if ts.at.next >= uint64(len(ts.ring)) {
 		ts.drop(tx, i)
 	}
-	*arena.Edit(ts.mem, tx) = transaction{
-		key: key, at: d.Time, seid: m.seid, pair: pairKey(d.Src.Addr(), d.Dst.Addr()), request: sum, origin: d.Origin,
-	}
+	*arena.Edit(ts.mem, tx) = transaction{}
+	tx.key, tx.at, tx.seid, tx.pair, tx.request, tx.origin = key, d.Time, m.seid, uint32(d.from.addrKey+d.to.addrKey), sum, d.Origin
 	ts.keepBody(tx, m.body)
 	ts.at.next++
 	ts.byKey.add(key, i)
+	ts.newest = i
+	if after := int(i) + 1; after < len(ts.ring) {
+		ts.byKey.prefetch(ts.ring[after].key) // which the next request pushes out
+	}
 	return tx
 }
 
@@ -139,6 +144,9 @@ func (ts *transactions) keepBody(tx *transaction, body ies) {
 // body returns the request's IEs, unless later ones have overwritten them.
 func (ts *transactions) body(tx *transaction) (ies, bool) {
 	m := msg{seid: tx.seid, body: ts.bodies.Get(tx.bodyAt, int(tx.bodyLen), &ts.spare)}
+	if tx.bodyAt >= ts.ownFrom && ts.at.body-tx.bodyAt <= uint64(len(ts.bodies)) {
+		return m.body, true
+	}
 	return m.body, checksum(&m) == tx.request
 }
 

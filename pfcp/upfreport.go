@@ -34,8 +34,8 @@ func (f *Follower) reportee(upf, smf address, seid SEID, body ies) (SessionID, b
 }
 
 // report takes a Session Report Request that the UPF sent.
-func (f *Follower) report(d *Datagram, m *msg) {
-	if id, ok := f.reportee(addressOf(d.Src.Addr()), addressOf(d.Dst.Addr()), m.seid, m.body); ok {
+func (f *Follower) report(d *datagram, m *msg) {
+	if id, ok := f.reportee(d.from.addr, d.to.addr, m.seid, m.body); ok {
 		f.reported(id, m.body, d.Time)
 	}
 }
@@ -71,7 +71,7 @@ func (f *Follower) reportAnswered(x *exchange) {
 	if id, ok := f.reportee(upf, smf, cp, x.request); ok {
 		// An SMF that has handed the session on rightly says that it has none.
 		if x.cause != causeNoContext || f.table.groupOf(id).formerSMF != smf {
-			f.heed(id, x.Datagram, x.cause, x.response.body)
+			f.heed(id, x.datagram, x.cause, x.response.body)
 		}
 		return
 	}
@@ -87,7 +87,7 @@ func (f *Follower) reportAnswered(x *exchange) {
 
 // heed applies what a Session Report Response says of its session: that the SMF
 // has no such thing, or that another SMF of its set has taken it over (7.5.9.1).
-func (f *Follower) heed(id SessionID, response *Datagram, cause Cause, body ies) {
+func (f *Follower) heed(id SessionID, response *datagram, cause Cause, body ies) {
 	if cause == causeNoContext {
 		f.drop(id, Change{Kind: Orphaned, Time: response.Time})
 		return
@@ -96,8 +96,7 @@ func (f *Follower) heed(id SessionID, response *Datagram, cause Cause, body ies)
 		c := &f.content
 		c.reset()
 		c.cp, c.hasCP, c.smfNode, c.behindUPF = cp, true, readNodeID(body.first(ie.NodeID)), response.Origin == Taken
-		smf, _ := response.ends()
-		f.change(id, c, smf, response.Time)
+		f.change(id, c, response.from.node, response.Time)
 	}
 }
 

@@ -1,6 +1,8 @@
 package pfcp
 
 import (
+	"encoding/binary"
+	"math/bits"
 	"net/netip"
 	"strings"
 
@@ -10,18 +12,54 @@ import (
 // This file reads the values of single IEs (TS 29.244 8.2). Most IEs may grow
 // in later releases, so octets beyond the known ones are ignored.
 
-// address is an IP address without pointers. IPv4 is mapped; zero is none.
-type address [16]byte
+// address is an IP address without pointers. IPv4 is mapped; zero is none. Its
+// memory holds the 16 bytes in their order, and its two words fit in registers.
+type address struct{ first, second uint64 }
 
-func addressOf(a netip.Addr) address { return a.As16() }
+var native = binary.NativeEndian
+
+func addressFrom(b []byte) address { return address{native.Uint64(b), native.Uint64(b[8:])} }
+
+func addressOf(a netip.Addr) address {
+	if a.Is4() {
+		b := a.As4()
+		return mappedAddress(be.Uint32(b[:]))
+	}
+	b := a.As16()
+	return addressFrom(b[:])
+}
+
+func mappedAddress(v4 uint32) address { return address{second: fromBig(mapped | uint64(v4))} }
+
+// fromBig turns a word between big-endian and the machine's order.
+func fromBig(word uint64) uint64 {
+	var b [8]byte
+	be.PutUint64(b[:], word)
+	return native.Uint64(b[:])
+}
+
+const mapped = 0xffff << 32
 
 func (a address) none() bool { return a == address{} }
 
+func (a address) key() uint64 { return mix(fromBig(a.first), fromBig(a.second)) }
+
 func (a address) addr() netip.Addr {
-	if a.none() {
+	switch low := fromBig(a.second); {
+	case a.none():
 		return netip.Addr{}
+	case a.first == 0 && low>>32 == mapped>>32:
+		var b [4]byte
+		be.PutUint32(b[:], uint32(low))
+		return netip.AddrFrom4(b)
 	}
-	return netip.AddrFrom16(a).Unmap()
+	return netip.AddrFrom16(a.bytes())
+}
+
+func (a address) bytes() (b [16]byte) {
+	native.PutUint64(b[:], a.first)
+	native.PutUint64(b[8:], a.second)
+	return b
 }
 
 // dualAddress is the optional IPv4 and IPv6 address that many IEs hold.
@@ -37,33 +75,32 @@ func (d dualAddress) like(other netip.Addr) address {
 	return d.v6
 }
 
-// cutAddresses reads the addresses that are present. Placeholders of all
+// cut reads the addresses that are present into a zero d. Placeholders of all
 // zeros come out as none.
-func cutAddresses(b []byte, v4, v6 bool) (d dualAddress, rest []byte, ok bool) {
+func (d *dualAddress) cut(b []byte, v4, v6 bool) (rest []byte, ok bool) {
 	if v4 {
 		if len(b) < 4 {
-			return d, nil, false
+			return nil, false
 		}
-		if be.Uint32(b) != 0 {
-			d.v4 = address{10: 0xff, 0xff, b[0], b[1], b[2], b[3]}
+		if word := be.Uint32(b); word != 0 {
+			d.v4 = mappedAddress(word)
 		}
 		b = b[4:]
 	}
 	if v6 {
 		if len(b) < 16 {
-			return d, nil, false
+			return nil, false
 		}
-		d.v6, b = address(b), b[16:]
+		d.v6, b = addressFrom(b), b[16:]
 	}
-	return d, b, true
+	return b, true
 }
 
 // readAddresses reads the layout of IEs 178, 185 and 292.
-func readAddresses(b ies) dualAddress {
-	if len(b) == 0 {
-		return dualAddress{}
+func readAddresses(b ies) (d dualAddress) {
+	if len(b) > 0 {
+		d.cut(b[1:], b[0]&0x02 != 0, b[0]&0x01 != 0)
 	}
-	d, _, _ := cutAddresses(b[1:], b[0]&0x02 != 0, b[0]&0x01 != 0)
 	return d
 }
 
@@ -78,7 +115,7 @@ func readFSEID(b ies) (f fseid, ok bool) {
 		return f, false
 	}
 	f.seid = SEID(be.Uint64(b[1:]))
-	f.dualAddress, _, ok = cutAddresses(b[9:], b[0]&0x02 != 0, b[0]&0x01 != 0)
+	_, ok = f.cut(b[9:], b[0]&0x02 != 0, b[0]&0x01 != 0)
 	return f, ok
 }
 
@@ -91,8 +128,9 @@ type fteid struct {
 	shareID uint16 // Choose ID plus one: equal ones get the same F-TEID
 }
 
-// readFTEID follows 8.2.3.
-func readFTEID(b ies) (f fteid, ok bool) {
+// readFTEID follows 8.2.3. Like the next, it fills a zero fteid, and reports
+// whether the IE was sound.
+func (f *fteid) readFTEID(b ies) (ok bool) {
 	const v4, v6, choose, chooseID = 0x01, 0x02, 0x04, 0x08
 	flags := b.octet()
 	f.present = true
@@ -101,31 +139,31 @@ func readFTEID(b ies) (f fteid, ok bool) {
 		if flags&chooseID != 0 && len(b) > 1 {
 			f.shareID = uint16(b[1]) + 1
 		}
-		return f, true
+		return true
 	}
 	if len(b) < 5 {
-		return f, false
+		return false
 	}
 	f.teid = TEID(be.Uint32(b[1:]))
-	f.dualAddress, _, ok = cutAddresses(b[5:], flags&v4 != 0, flags&v6 != 0)
-	return f, ok
+	_, ok = f.cut(b[5:], flags&v4 != 0, flags&v6 != 0)
+	return ok
 }
 
 // readOuterHeader follows 8.2.56. A header other than GTP-U gives no address,
 // and so does an empty IE, which takes the header away.
-func readOuterHeader(b ies) (f fteid, ok bool) {
+func (f *fteid) readOuterHeader(b ies) (ok bool) {
 	const gtp4, gtp6 = 0x01, 0x02
 	flags := b.octet()
 	f.present = true
 	if flags&(gtp4|gtp6) == 0 {
-		return f, b != nil
+		return b != nil
 	}
 	if len(b) < 6 {
-		return f, false
+		return false
 	}
 	f.teid = TEID(be.Uint32(b[2:]))
-	f.dualAddress, _, ok = cutAddresses(b[6:], flags&gtp4 != 0, flags&gtp6 != 0)
-	return f, ok
+	_, ok = f.cut(b[6:], flags&gtp4 != 0, flags&gtp6 != 0)
+	return ok
 }
 
 // readUEAddress follows 8.2.62. What is absent, or left to the UPF, is invalid.
@@ -135,18 +173,19 @@ func readUEAddress(b ies) (netip.Addr, netip.Prefix) {
 		return netip.Addr{}, netip.Prefix{}
 	}
 	flags := b[0]
-	d, rest, _ := cutAddresses(b[1:], flags&(v4|choose4) == v4, flags&(v6|choose6) == v6)
+	var d dualAddress
+	rest, _ := d.cut(b[1:], flags&(v4|choose4) == v4, flags&(v6|choose6) == v6)
 	if d.v6.none() {
 		return d.v4.addr(), netip.Prefix{}
 	}
-	bits := 64
+	length := 64
 	if flags&delegated != 0 && len(rest) > 0 {
-		bits, rest = 64-int(rest[0]), rest[1:]
+		length, rest = 64-int(rest[0]), rest[1:]
 	}
 	if flags&hasLength != 0 && len(rest) > 0 && rest[0] != 0 {
-		bits = int(rest[0])
+		length = int(rest[0])
 	}
-	prefix, _ := netip.AddrFrom16(d.v6).Prefix(bits)
+	prefix, _ := netip.AddrFrom16(d.v6.bytes()).Prefix(length)
 	return d.v4.addr(), prefix
 }
 
@@ -158,19 +197,19 @@ const imsiPrefix = "imsi-"
 
 // readIMSI reads TBCD, where only an odd number of digits ends in a filler.
 func readIMSI(b []byte) imsi {
-	var digits imsi
-	n := 0
-	for ; n < 2*len(b); n++ {
-		digit := b[n/2] >> (n % 2 * 4) & 0xf
-		if digit == 0xf {
-			break
-		}
-		if digit > 9 || n == 15 {
-			return 0
-		}
-		digits |= imsi(digit) << (4 * n)
+	const ones = 0x1111111111111111
+	padded := [8]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+	if len(b) < len(padded) {
+		copy(padded[:], b)
+		b = padded[:]
 	}
-	return digits | imsi(n)<<60
+	digits := binary.LittleEndian.Uint64(b)
+	// The number ends at the first nibble above 9, which must be the filler.
+	end := bits.TrailingZeros64(digits >> 3 & (digits>>2 | digits>>1) & ones)
+	if digits>>end&0xf != 0xf {
+		return 0
+	}
+	return imsi(digits&(1<<end-1)) | imsi(end/4)<<60
 }
 
 func parseIMSI(supi string) imsi {
@@ -213,8 +252,10 @@ func readUserID(b ies, text []byte) (imsi, []byte) {
 		value := rest[1 : 1+int(rest[0])]
 		rest = rest[1+len(value):]
 		switch {
-		case flag == imsiFlag && readIMSI(value) != 0:
-			return readIMSI(value), text
+		case flag == imsiFlag:
+			if digits := readIMSI(value); digits != 0 {
+				return digits, text
+			}
 		case flag == naiFlag && len(value) > 0:
 			return 0, append(append(text, "nai-"...), value...)
 		case flag == supiFlag && len(value) > 0:

@@ -44,14 +44,15 @@ func (m *msg) isRequest() bool {
 	return m.typ%2 == 0
 }
 
-// cutMessage splits the first message off a datagram. Where it fails but the
+// cut splits the first message off a datagram. Where it fails but the
 // message's length is sound, rest still holds the others of a bundle.
-func cutMessage(b []byte) (m msg, rest []byte, err error) {
+func (m *msg) cut(b []byte) (rest []byte, err error) {
+	*m = msg{}
 	if len(b) < 8 {
-		return m, nil, errShort
+		return nil, errShort
 	}
 	if b[0]>>5 != 1 {
-		return m, nil, errVersion
+		return nil, errVersion
 	}
 	m.typ = b[1]
 	hasSEID, header, size := b[0]&flagSEID != 0, 8, 4+int(be.Uint16(b[2:]))
@@ -59,7 +60,7 @@ func cutMessage(b []byte) (m msg, rest []byte, err error) {
 		header = 16
 	}
 	if size < header || size > len(b) {
-		return m, nil, errShort
+		return nil, errShort
 	}
 	if b[0]&flagFollowOn != 0 {
 		rest = b[size:]
@@ -72,11 +73,11 @@ func cutMessage(b []byte) (m msg, rest []byte, err error) {
 	ofSession := m.typ >= message.MsgTypeSessionEstablishmentRequest && m.typ <= message.MsgTypeSessionReportResponse
 	switch {
 	case !ofSession && (m.typ == 0 || m.typ > message.MsgTypeSessionSetDeletionResponse+2):
-		return m, rest, errUnknownType
+		return rest, errUnknownType
 	case ofSession && !hasSEID:
-		return m, rest, errSEIDFlag
+		return rest, errSEIDFlag
 	}
-	return m, rest, nil
+	return rest, nil
 }
 
 // Message and IE types that go-pfcp has no name for.
@@ -94,30 +95,41 @@ const (
 // ies is a run of information elements: a message's body or a grouped IE's value.
 type ies []byte
 
-// all yields each IE's type and value, in place. An IE that runs past the end
-// is the last, and has a nil value; an empty one has an empty value.
+// cut splits off the first IE, of which b holds at least the header. One that
+// runs past the end is the last, and has a nil value; an empty one has an empty value.
+func (b ies) cut() (typ uint16, value, rest ies) {
+	header := be.Uint32(b)
+	if end := 4 + int(header&0xffff); end <= len(b) {
+		value, rest = b[4:end], b[end:]
+	}
+	return uint16(header >> 16), value, rest
+}
+
+// more reports whether there is an IE to cut.
+func (b ies) more() bool { return len(b) >= 4 }
+
+// all yields each IE's type and value, in place. The decoder's own loops are too
+// long to be inlined here, and use cut.
 func (b ies) all() iter.Seq2[uint16, ies] {
 	return func(yield func(uint16, ies) bool) {
-		for rest := b; len(rest) >= 4; {
-			typ, end := be.Uint16(rest), 4+int(be.Uint16(rest[2:]))
-			if end > len(rest) {
-				yield(typ, nil)
+		for b := b; b.more(); {
+			typ, value, rest := b.cut()
+			if !yield(typ, value) {
 				return
 			}
-			if !yield(typ, rest[4:end:end]) {
-				return
-			}
-			rest = rest[end:]
+			b = rest
 		}
 	}
 }
 
 // first returns the value of the first IE of a type, or nil.
 func (b ies) first(typ uint16) ies {
-	for t, value := range b.all() {
+	for b.more() {
+		t, value, rest := b.cut()
 		if t == typ {
 			return value
 		}
+		b = rest
 	}
 	return nil
 }

@@ -55,7 +55,8 @@ func TestIteratorAgreesWithGoPFCP(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		ours, rest, err := cutMessage(b)
+		var ours msg
+		rest, err := ours.cut(b)
 		if err != nil || rest != nil || ours.typ != theirs.Type || ours.seid != SEID(seid) || ours.seq != Seq(seq) {
 			t.Fatalf("read the header as %+v, with error %v", ours, err)
 		}
@@ -71,12 +72,16 @@ func TestTunnelsAgreeWithGoPFCP(t *testing.T) {
 			return ours.teid == TEID(teid) && bytes.Equal(ours.v4.addr().AsSlice(), v4) && bytes.Equal(ours.v6.addr().AsSlice(), v6)
 		}
 		theirs, err := ie.ParseFTEIDFields(b)
-		if ours, ok := readFTEID(b); err != nil || !ok || !same(ours, theirs.TEID, theirs.IPv4Address, theirs.IPv6Address) {
+		var ours fteid
+		ok := ours.readFTEID(b)
+		if err != nil || !ok || !same(ours, theirs.TEID, theirs.IPv4Address, theirs.IPv6Address) {
 			t.Fatalf("read the F-TEID as %+v, and go-pfcp as %+v, %v", ours, theirs, err)
 		}
 		b[1] = 0
 		header, err := ie.ParseOuterHeaderCreationFields(b)
-		if ours, ok := readOuterHeader(b); err != nil || !ok || !same(ours, header.TEID, header.IPv4Address, header.IPv6Address) {
+		ours = fteid{}
+		ok = ours.readOuterHeader(b)
+		if err != nil || !ok || !same(ours, header.TEID, header.IPv4Address, header.IPv6Address) {
 			t.Fatalf("read the outer header as %+v, and go-pfcp as %+v, %v", ours, header, err)
 		}
 	})

@@ -76,12 +76,20 @@ func Bytes[T any](p *T) []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(p)), unsafe.Sizeof(*p))
 }
 
+const hugePage = 2 << 20
+
 // Scratch allocates n values for random access, on huge pages where it can.
-// Pages cost nothing until they are written.
+// Pages cost nothing until they are written. T must hold no pointers.
 func Scratch[T any](n int) []T {
-	values := make([]T, n)
-	adviseHuge(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(values))), n*SizeOf[T]()))
-	return values
+	size := n * SizeOf[T]()
+	if size < hugePage {
+		return make([]T, n)
+	}
+	whole := (size + hugePage - 1) &^ (hugePage - 1)
+	b := make([]byte, whole+hugePage)
+	b = b[-uintptr(unsafe.Pointer(&b[0]))%hugePage:][:whole]
+	adviseHuge(b)
+	return unsafe.Slice((*T)(unsafe.Pointer(&b[0])), n)
 }
 
 const pageSize = 4096
