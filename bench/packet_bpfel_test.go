@@ -30,6 +30,7 @@ const (
 	packetMapPeers         = "peers"
 	packetMapRecorded      = "recorded"
 	packetMapRingHolder    = "ring_holder"
+	packetMapSocketSeen    = "socket_seen"
 	packetMapStrays        = "strays"
 	packetMapTapState      = "tap_state"
 	packetMapWires         = "wires"
@@ -118,6 +119,7 @@ type packetMapSpecs struct {
 	Peers      *ebpf.MapSpec `ebpf:"peers"`
 	Recorded   *ebpf.MapSpec `ebpf:"recorded"`
 	RingHolder *ebpf.MapSpec `ebpf:"ring_holder"`
+	SocketSeen *ebpf.MapSpec `ebpf:"socket_seen"`
 	Strays     *ebpf.MapSpec `ebpf:"strays"`
 	TapState   *ebpf.MapSpec `ebpf:"tap_state"`
 	Wires      *ebpf.MapSpec `ebpf:"wires"`
@@ -172,6 +174,7 @@ type packetMaps struct {
 	Peers      *ebpf.Map `ebpf:"peers"`
 	Recorded   *ebpf.Map `ebpf:"recorded"`
 	RingHolder *ebpf.Map `ebpf:"ring_holder"`
+	SocketSeen *ebpf.Map `ebpf:"socket_seen"`
 	Strays     *ebpf.Map `ebpf:"strays"`
 	TapState   *ebpf.Map `ebpf:"tap_state"`
 	Wires      *ebpf.Map `ebpf:"wires"`
@@ -193,6 +196,7 @@ func (m *packetMaps) Close() error {
 		m.Peers,
 		m.Recorded,
 		m.RingHolder,
+		m.SocketSeen,
 		m.Strays,
 		m.TapState,
 		m.Wires,

@@ -154,7 +154,8 @@ func TestOtherSizesAndTheFirstFormatLoseNothingWhereverOpenIsKilled(t *testing.T
 				killAt(attempt)
 				tr.during(t, func() {
 					var err error
-					if p, err = Open(config); err != nil && !errors.Is(err, errKilled) {
+					p, err = Open(config)
+					if err != nil && !errors.Is(err, errKilled) {
 						t.Fatal(err)
 					}
 				})

@@ -9,12 +9,14 @@ import (
 	"runtime"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 func addLink(t *testing.T, l netlink.Link) int {
@@ -113,8 +115,14 @@ func TestPacketsThatPoseAsTheN4OfAUPFInAContainerAreLeftOut(t *testing.T) {
 	await(t, smf, []byte("a subscriber's"))
 	wantDatagrams(t, drain(p), v4.received([]byte("request")), v4.sent([]byte("response")))
 
-	// A UPF with no socket speaks N4 only on the interface that its peer uses.
-	run(t, p.programs.Egress, v6.fromSMF([]byte("request")), 0)
+	// Nor does a stranger's request make way for a forged response.
+	transmit(t, p, ethernet(udpPacket(n4(v4.ue), n4(v4.upf), []byte("request"))))
+	receive(t, p, ethernet(udpPacket(n4(v4.upf), n4(v4.ue), []byte("a subscriber's"))))
+	wantDatagrams(t, drain(p), pfcp.Datagram{Src: n4(v4.ue), Dst: n4(v4.upf), Payload: []byte("request")})
+
+	// Much later, a UPF with no socket speaks N4 only on the interface that its peer uses.
+	must(t, p.collection.Maps[probeMapSocketSeen].Put(uint32(0), uint64(Now()-11*time.Second)))
+	transmit(t, p, v6.fromSMF([]byte("request")))
 	runWith(t, p.programs.Ingress, v6.toSMF([]byte("by N6")), skb{Ifindex: uint32(near)})
 	receive(t, p, v6.toSMF([]byte("response")))
 	wantDatagrams(t, drain(p), v6.received([]byte("request")), v6.sent([]byte("response")))

@@ -135,9 +135,11 @@ func writeLabel(path string, l label) error {
 	return pinOver(m, path)
 }
 
+const asideSuffix = "-new"
+
 // pinOver pins an object that has no pin yet, and in one step replaces what was there.
 func pinOver(object interface{ Pin(string) error }, path string) error {
-	aside := path + "-new"
+	aside := path + asideSuffix
 	if err := errors.Join(os.RemoveAll(aside), object.Pin(aside)); err != nil {
 		return err
 	}

@@ -182,7 +182,7 @@ func (ps *pins) tidy() error {
 	for _, file := range files {
 		n := parsePinName(file.Name())
 		present := ps.label.pin(n.name).generation
-		if n.generation > present || n.generation < present && n.name != mapRing {
+		if n.generation > present || n.generation < present && n.name != mapRing || strings.HasSuffix(n.name, asideSuffix) {
 			errs = append(errs, os.Remove(ps.path(n)))
 		}
 	}

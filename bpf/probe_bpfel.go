@@ -119,12 +119,6 @@ type probeTapState struct {
 	Listening uint64
 }
 
-type probeWire struct {
-	_       structs.HostLayout
-	Ifindex uint64
-	Written uint64
-}
-
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -142,6 +136,7 @@ const (
 	probeMapPeers         = "peers"
 	probeMapRecorded      = "recorded"
 	probeMapRingHolder    = "ring_holder"
+	probeMapSocketSeen    = "socket_seen"
 	probeMapStrays        = "strays"
 	probeMapTapState      = "tap_state"
 	probeMapWires         = "wires"
@@ -219,6 +214,7 @@ type probeMapSpecs struct {
 	Peers      *ebpf.MapSpec `ebpf:"peers"`
 	Recorded   *ebpf.MapSpec `ebpf:"recorded"`
 	RingHolder *ebpf.MapSpec `ebpf:"ring_holder"`
+	SocketSeen *ebpf.MapSpec `ebpf:"socket_seen"`
 	Strays     *ebpf.MapSpec `ebpf:"strays"`
 	TapState   *ebpf.MapSpec `ebpf:"tap_state"`
 	Wires      *ebpf.MapSpec `ebpf:"wires"`
@@ -270,6 +266,7 @@ type probeMaps struct {
 	Peers      *ebpf.Map `ebpf:"peers"`
 	Recorded   *ebpf.Map `ebpf:"recorded"`
 	RingHolder *ebpf.Map `ebpf:"ring_holder"`
+	SocketSeen *ebpf.Map `ebpf:"socket_seen"`
 	Strays     *ebpf.Map `ebpf:"strays"`
 	TapState   *ebpf.Map `ebpf:"tap_state"`
 	Wires      *ebpf.Map `ebpf:"wires"`
@@ -290,6 +287,7 @@ func (m *probeMaps) Close() error {
 		m.Peers,
 		m.Recorded,
 		m.RingHolder,
+		m.SocketSeen,
 		m.Strays,
 		m.TapState,
 		m.Wires,

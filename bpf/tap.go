@@ -34,6 +34,7 @@ type Tap struct {
 
 	position  uint64
 	latest    time.Duration
+	taken     bool // the latest record was a response to us
 	fragments packet.Reassembler
 	// waits are the stretches of the ring, oldest first, over which some datagram
 	// lacked fragments. The last one is open while waiting is set.
@@ -95,6 +96,7 @@ func (t *Tap) step() (d pfcp.Datagram, whole, ok bool) {
 	t.latest = max(t.latest, time.Duration(h.Time))
 	d = pfcp.Datagram{Time: t.latest, Origin: pfcp.Origin(h.Origin)}
 
+	t.taken = d.Origin == pfcp.Taken
 	if h.Fragment {
 		whole = t.reassemble(&d, body)
 	} else {
@@ -181,7 +183,14 @@ func (t *Tap) rewind() {
 
 // Wait sleeps until there may be a datagram, Wake is called, or the timeout has
 // passed. A Wake that comes before Wait is not lost.
+//
+// While N4 is dense, it sleeps for a millisecond instead of being woken for each
+// datagram, which would cost both the reader and the sender more than reading does.
 func (t *Tap) Wait(timeout time.Duration) {
+	if _, _, ready := t.rings.at(t.position); !ready && t.dense() {
+		t.bell.wait(min(timeout, time.Millisecond))
+		return
+	}
 	atomic.StoreUint64(&t.state.Listening, 1)
 	if _, _, ready := t.rings.at(t.position); !ready {
 		if !t.Drained() {
@@ -191,6 +200,12 @@ func (t *Tap) Wait(timeout time.Duration) {
 		t.bell.wait(timeout)
 	}
 	atomic.StoreUint64(&t.state.Listening, 0)
+}
+
+// dense is false after a response of our own, for which a window of requests
+// waits, and for a ring that a millisecond might fill.
+func (t *Tap) dense() bool {
+	return !t.taken && t.rings.present().size >= 1<<20 && Now()-t.latest < time.Millisecond
 }
 
 // Wake ends the current Wait, or else the next.

@@ -20,18 +20,21 @@ struct {
 	__type(value, bool);
 } peers SEC(".maps");
 
-/* What a veth's far end, or a mirror, has seen of a path from the UPF. */
-struct wire {
-	__u64 ifindex; /* that the peer's datagrams take; zero on a mirror */
-	__u64 written; /* when a socket last sent on the path, or zero */
-};
-
+/* Seen from outside: for a path from the UPF, the interface that its peer's datagrams take. */
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 4096);
 	__type(key, struct path);
-	__type(value, struct wire);
+	__type(value, __u32);
 } wires SEC(".maps");
+
+/* Seen from outside: when a socket of the UPF last sent N4, or zero if it seems to have none. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u64);
+} socket_seen SEC(".maps");
 
 /* A UPF whose socket has been silent this long may have been replaced by one with none. */
 #define SOCKET_MEMORY_NS 10000000000ULL
@@ -118,26 +121,31 @@ static __always_inline bool has_n4_socket(struct __sk_buff *skb, const struct pa
 static __always_inline void tap_outward(struct __sk_buff *skb, const struct packet *p)
 {
 	struct path path = { p->src, p->dst };
+	__u64 *seen = only(&socket_seen);
 
+	if (!seen)
+		return;
 	if (has_n4_socket(skb, p)) {
-		struct wire wire = { skb->ifindex, bpf_ktime_get_ns() };
-		bpf_map_update_elem(&wires, &path, &wire, BPF_ANY);
+		ONCE(*seen) = bpf_ktime_get_ns();
 	} else {
-		const struct wire *wire = bpf_map_lookup_elem(&wires, &path);
-		if (!wire || wire->ifindex != wire_index(skb) || wire->written || is_own_request(skb, p))
+		const __u32 *wire = bpf_map_lookup_elem(&wires, &path);
+		if ((vantage == VETH_PEER && ONCE(*seen)) || !wire || *wire != wire_index(skb) || is_own_request(skb, p))
 			return;
 	}
 	record_sent(skb, p);
 }
 
-static __always_inline void remember_wire(struct __sk_buff *skb, const struct packet *p)
+static __always_inline void remember_wire(struct __sk_buff *skb, const struct packet *p, bool peer)
 {
 	struct path back = { p->dst, p->src };
-	const struct wire *known = bpf_map_lookup_elem(&wires, &back);
-	struct wire wire = { wire_index(skb), 0 };
+	const __u32 wire = wire_index(skb), *known = bpf_map_lookup_elem(&wires, &back);
+	__u64 *seen = only(&socket_seen);
 
-	if (!known || known->ifindex != wire.ifindex || (known->written && known->written + SOCKET_MEMORY_NS < bpf_ktime_get_ns()))
+	if (!known || *known != wire)
 		bpf_map_update_elem(&wires, &back, &wire, BPF_ANY);
+	/* If the socket is still there, its answer says so at once. */
+	if (seen && peer && ONCE(*seen) + SOCKET_MEMORY_NS < bpf_ktime_get_ns())
+		ONCE(*seen) = 0;
 }
 
 /* tap_inward is for what is on its way to the UPF, and reports whether to keep it from there. */
@@ -158,7 +166,7 @@ static __always_inline bool tap_inward(struct __sk_buff *skb, const struct packe
 	if (!peer && !is_welcome_stranger(p))
 		return false;
 	if (vantage != ON_HOST)
-		remember_wire(skb, p);
+		remember_wire(skb, p, peer);
 	record_packet(skb, p, RECEIVED);
 	return false;
 }
