@@ -4,6 +4,7 @@ package open5gs
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -75,7 +76,8 @@ func TestMain(m *testing.M) { testenv.Main(m) }
 
 // core is a running Open5GS with a gNB.
 type core struct {
-	t    *testing.T
+	t    *testing.T      // of the present scene
+	ctx  context.Context // of the whole test
 	dir  string
 	sctp []string // the environment of those that speak NGAP
 
@@ -126,7 +128,7 @@ func startCore(t *testing.T, ues []*ue) *core {
 		}
 	}
 	testenv.Privileged(t)
-	c := &core{t: t, dir: os.Getenv("INTEROP_LOGS"), processes: map[string]*process{}}
+	c := &core{t: t, ctx: t.Context(), dir: os.Getenv("INTEROP_LOGS"), processes: map[string]*process{}}
 	if c.dir == "" {
 		c.dir = t.TempDir()
 	}

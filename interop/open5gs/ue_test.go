@@ -187,7 +187,7 @@ type traffic struct {
 }
 
 func (c *core) keepBusy(ues ...*ue) *traffic {
-	ctx, cancel := context.WithCancel(c.t.Context())
+	ctx, cancel := context.WithCancel(c.ctx)
 	var pingers sync.WaitGroup
 	t := &traffic{stop: func() { cancel(); pingers.Wait() }}
 	for _, u := range ues {
