@@ -151,6 +151,8 @@ func (w *warnings) slices(c *Config) {
 }
 
 func (w *warnings) host(c *Config) {
+	w.needs(c.Way.MirrorRelease, "mirrorRelease", c.Way.Mirror != "", "mirror")
+	w.needs(c.Way.MirrorSharedSequence, "mirrorSharedSequence", c.Way.Mirror != "", "mirror")
 	for i, name := range c.TrustXDP {
 		if len(c.Interfaces) > 0 && !slices.Contains(c.Interfaces, name) {
 			w.add(entry("trustXdp", i), "names an interface that is not hooked", "add it to interfaces, or remove it")

@@ -8,6 +8,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/fleet"
+	"github.com/idlewheel/idlewheel/internal/host"
 	"github.com/idlewheel/idlewheel/internal/output"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
 	"github.com/idlewheel/idlewheel/internal/store"
@@ -19,6 +20,7 @@ var checks = []func(*config.Config) error{
 	checkStore,
 	checkPrograms,
 	checkHost,
+	checkPins,
 	checkNsmf,
 	checkOutputs,
 	fleet.Check,
@@ -54,9 +56,17 @@ func checkOutputs(conf *config.Config) error {
 
 // checkPrograms has the kernel load the programs, with the smallest tables.
 func checkPrograms(*config.Config) error {
-	probe, err := bpf.Open(bpf.Config{MaxSessions: 1, RingSize: 64 << 10})
+	probe, err := bpf.Open(bpf.Config{MaxSessions: 1, RingSize: bpf.MinRingSize})
 	if err != nil {
 		return fmt.Errorf("%w; `idlewheel doctor` looks further", err)
 	}
 	return probe.Close()
+}
+
+func checkPins(conf *config.Config) error {
+	pinDir, err := host.FindPins(conf.StateDir)
+	if err != nil {
+		return err
+	}
+	return bpf.Check(bpf.Config{PinDir: pinDir, MaxSessions: conf.MaxSessions, RingSize: conf.RingSize})
 }

@@ -10,11 +10,14 @@ import (
 )
 
 const (
-	findTheUPF = "start the UPF, or run idlewheel in its network namespace; a UPF on DPDK or VPP cannot be watched"
+	findTheUPF = "start the UPF, or run idlewheel in its network namespace"
 )
 
 func (d *diagnosis) daemon() {
 	switch {
+	case errors.Is(d.DaemonErr, api.ErrNotRunning) && d.RingFull:
+		d.add("daemon", Warn, "not running, and the N4 ring has overflowed, so the sessions concerned will be unwatched",
+			"start `idlewheel run` now, with a larger ringSize if it is often away this long")
 	case errors.Is(d.DaemonErr, api.ErrNotRunning) && d.Pinned:
 		d.add("daemon", Warn, "not running, but its hooks are in place and fill the N4 ring",
 			"start `idlewheel run` before the ring overflows, or remove the hooks with `idlewheel detach`")

@@ -45,6 +45,8 @@ type Facts struct {
 
 	BPFFS  string // the mounted one that would hold the pins, if any
 	Pinned bool
+	// RingFull says that the pinned N4 ring has lost datagrams, and has not been read since.
+	RingFull bool
 	// PinsErr is why the pins cannot be reached.
 	PinsErr error
 

@@ -50,6 +50,7 @@ func TestEachTroubleIsFoundAndHasARemedy(t *testing.T) {
 		"IPsec": {func(f *Facts) {
 			f.Policies = []host.Policy{{Local: netip.MustParsePrefix("192.0.2.7/32"), Remote: netip.MustParsePrefix("10.0.0.0/8")}}
 		}, "ipsec:warn", "10.0.0.0/8"},
+		"ring overflowed":   {func(f *Facts) { stopped(f); f.Pinned, f.RingFull = true, true }, "daemon:warn", "has overflowed"},
 		"hooks left behind": {func(f *Facts) { stopped(f); f.Pinned = true }, "daemon:warn", "idlewheel detach"},
 		"no UPF":            {func(f *Facts) { stopped(f); f.N4Sockets, f.GTPUSockets = nil, nil }, "way:warn daemon:warn n4:warn g-pdus:warn", "network namespace"},
 		"no answer":         {func(f *Facts) { f.Daemon, f.DaemonErr = nil, errors.New("timeout") }, "daemon:fail", "timeout"},

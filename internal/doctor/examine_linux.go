@@ -26,6 +26,10 @@ const patience = 10 * time.Second
 func Examine(ctx context.Context, conf *config.Config) *Facts {
 	f := &Facts{Clsact: conf.Clsact, Pinned: host.Pinned(conf.StateDir)}
 	_, f.PinsErr = host.FindPins(conf.StateDir)
+	if pinDir, err := host.FindPins(conf.StateDir); err == nil {
+		ring, _ := bpf.PinnedBacklog(pinDir) // zero if it cannot be read
+		f.RingFull = ring.Lost > 0 && ring.Len > ring.Cap/2
+	}
 	var name unix.Utsname
 	if unix.Uname(&name) == nil {
 		f.Kernel = unix.ByteSliceToString(name.Release[:])
