@@ -131,7 +131,7 @@ func (s *Status) noteOlderSessions() {
 	}
 	found := fmt.Sprintf("about %s sessions are older than idlewheel's first start, and have no timer: so many unknown tunnels carried uplink in the last %s, and silent ones come on top",
 		text.Count(n), text.Duration(unknownWindow))
-	s.warn("sessions", found, "on Open5GS restart the UPF once, which stops all traffic for about 10 s; on free5GC start with --release free5gc, "+
+	s.warn("sessions", found, "on Open5GS restart the UPF once, which stops all traffic for up to about 20 s; on free5GC start with --release free5gc, "+
 		"which adopts them; on other cores each comes in when its UE sets up a new session")
 }
 
