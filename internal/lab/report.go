@@ -146,7 +146,7 @@ func (s *smf) judge(r Report) Answer {
 	r.Silence = r.At - truth.active
 	r.Late = r.Silence - truth.timer
 	r.Early = r.Late < 0 && r.At-truth.woke >= crossing
-	r.Repeat = truth.accepted && r.Attempt == 1
+	r.Repeat = truth.accepted && r.Attempt == 1 && !truth.confirmed
 	l.reports = append(l.reports, r)
 	if r.Attempt == 1 {
 		l.counts.Reports++

@@ -72,6 +72,8 @@ type Spec struct {
 
 	// toSMF adds a FAR towards the SMF, whose TEID is the session's ID.
 	toSMF bool
+	// nameless leaves the SUPI and the DNN out.
+	nameless bool
 }
 
 // session is the truth about one session. Times are on the Lab's clock.
@@ -86,6 +88,7 @@ type session struct {
 	handovers uint8
 	live      bool
 	accepted  bool // a report of this idle spell was accepted
+	confirmed bool // its release takes a further report, as a proof
 }
 
 // touch notes activity that the kernel saw between two times.

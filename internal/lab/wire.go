@@ -240,8 +240,9 @@ func establishment(a Addresses, spec Spec) template {
 			ie.NewForwardingParameters(ie.NewDestinationInterface(ie.DstInterfaceAccess), outerHeader(a.GNBs[0])),
 		),
 		ie.NewPDNType(ie.PDNTypeIPv4),
-		ie.NewUserID(0x01, strings.TrimPrefix(string(cmp.Or(spec.SUPI, model.SUPI())), "imsi-"), "", "", ""),
-		ie.NewAPNDNN(dnn),
+	}
+	if !spec.nameless {
+		ies = append(ies, ie.NewUserID(0x01, strings.TrimPrefix(string(cmp.Or(spec.SUPI, model.SUPI())), "imsi-"), "", "", ""), ie.NewAPNDNN(dnn))
 	}
 	if !spec.SNSSAI.IsZero() {
 		ies = append(ies, ie.NewSNSSAI(spec.SNSSAI.SST(), spec.SNSSAI.SD()))

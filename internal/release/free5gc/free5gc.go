@@ -23,9 +23,10 @@ import (
 
 // Core is free5GC.
 var Core = release.Core{
-	Name:  "free5gc",
-	First: stepProve,
-	Open:  func(env release.Env) (release.Adapter, error) { return open(env) },
+	Name:       "free5gc",
+	First:      stepProve,
+	NamesLater: true,
+	Open:       func(env release.Env) (release.Adapter, error) { return open(env) },
 }
 
 type adapter struct {
