@@ -83,7 +83,11 @@ func RemovePinDir(stateDir string) error {
 	if !isBPFFS(private) {
 		return nil
 	}
-	if err := unix.Unmount(private, unix.MNT_DETACH); err != nil {
+	err := unix.Unmount(private, unix.MNT_DETACH)
+	switch {
+	case errors.Is(err, unix.EPERM):
+		return nil // someone else mounted it, as a container's runtime does
+	case err != nil:
 		return &fs.PathError{Op: "unmount", Path: private, Err: err}
 	}
 	return os.Remove(private)
