@@ -69,7 +69,7 @@ func TestCoordinatorInADryRunOrdersNothing(t *testing.T) {
 	}
 	time.Sleep(2 * rollEvery)
 	h.awaitOrders(standing{})
-	conf := *c.member.conf
+	conf := *c.conf
 	conf.DryRun = false
 	must(t, c.Reload(&conf))
 	h.awaitOrders(standing{ref: sbi.CauseSliceNotAuthorized})

@@ -198,7 +198,7 @@ type testCoordinator struct {
 
 func (r *rig) newCoordinator(name string) *testCoordinator {
 	c := &testCoordinator{member: r.newMember(name), registry: prometheus.NewRegistry()}
-	conf := c.member.conf
+	conf := c.conf
 	var err error
 	c.Coordinator, err = Start(r.Context(), Options{Config: conf, Log: c.log, Registry: c.registry})
 	must(r, err)
