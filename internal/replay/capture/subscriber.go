@@ -31,8 +31,8 @@ func (p posers) learn(gtp packet.UDP, at time.Duration) {
 	}
 }
 
-func (p posers) has(print fingerprint) bool {
-	_, ok := p[print]
+func (p posers) has(f fingerprint) bool {
+	_, ok := p[f]
 	return ok
 }
 
