@@ -51,15 +51,19 @@ func (a *adapter) join(ctx context.Context) {
 			fruitless = 0
 		case <-again:
 		}
+		again = nil
+		strangers := a.roster.strangers()
+		if len(strangers) == 0 {
+			continue
+		}
 		r := round{adapter: a}
-		r.run(ctx)
+		r.run(ctx, strangers)
 		if r.fault != nil && r.fault.Error() != warned && ctx.Err() == nil {
 			a.env.Log.Warn("cannot name a session, so it will not be released", slog.Any("error", r.fault))
 			warned = r.fault.Error()
 		}
 		pause := min(max(time.Duration(r.ues)*pausePerUE, a.joiner.minPause), maxListingPause)
 		retry.Sleep(ctx, pause)
-		again = nil
 		if r.left > 0 {
 			again = time.After(fruitless)
 			fruitless = min(2*fruitless+pause, maxFruitlessPause)
@@ -98,11 +102,7 @@ func (r *round) fail(why error, sessions ...*session.Identity) {
 	}
 }
 
-func (r *round) run(ctx context.Context) {
-	strangers := r.roster.strangers()
-	if len(strangers) == 0 {
-		return
-	}
+func (r *round) run(ctx context.Context, strangers []stranger) {
 	smfs, err := peersOf(ctx, r.smfs, nf.SMF)
 	bySMF := map[nf.Peer][]*session.Identity{}
 	for i := range strangers {

@@ -236,7 +236,7 @@ func (r *rig) establish(n int, changes ...func(*free5gctest.Session)) ue {
 	return ue{ref: r.atCore(n, changes...), n4: r.onUPF(n)}
 }
 
-func (r *rig) round() { (&round{adapter: r.adapter}).run(r.t.Context()) }
+func (r *rig) round() { (&round{adapter: r.adapter}).run(r.t.Context(), r.roster.strangers()) }
 
 // named establishes a session, and joins it.
 func (r *rig) named(n int, changes ...func(*free5gctest.Session)) ue {
