@@ -57,7 +57,8 @@ func addSettings(cmd *cobra.Command, flags ...settingFlag) *settings {
 	s := &settings{}
 	cmd.Flags().Func("config", "YAML configuration `file`; flags override it", func(file string) error {
 		// An unset shell variable must not drop a whole policy, dryRun included.
-		if s.file = file; file == "" {
+		s.file = file
+		if file == "" {
 			return errors.New("no file is named")
 		}
 		return nil
@@ -66,7 +67,8 @@ func addSettings(cmd *cobra.Command, flags ...settingFlag) *settings {
 	for _, f := range flags {
 		values := &flagValues{settingFlag: f}
 		s.flags = append(s.flags, values)
-		if flag := cmd.Flags().VarPF(values, f.name, "", f.usage); f.kind == "bool" {
+		flag := cmd.Flags().VarPF(values, f.name, "", f.usage)
+		if f.kind == "bool" {
 			flag.NoOptDefVal = "true"
 		}
 	}
@@ -78,7 +80,8 @@ func (s *settings) load() (*config.Config, error) {
 	conf := config.Default()
 	if s.file != "" {
 		var err error
-		if conf, err = config.Load(s.file); err != nil {
+		conf, err = config.Load(s.file)
+		if err != nil {
 			return nil, usageError{err}
 		}
 	}
