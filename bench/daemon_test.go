@@ -77,7 +77,8 @@ func (s *site) watch(n int, yaml string) {
 	s.dir, err = os.MkdirTemp("", "iw") // b.TempDir is too long for a socket's path
 	s.check(err)
 	s.b.Cleanup(func() { os.RemoveAll(s.dir) })
-	if s.binary = os.Getenv("IDLEWHEEL_BINARY"); s.binary == "" {
+	s.binary = os.Getenv("IDLEWHEEL_BINARY")
+	if s.binary == "" {
 		s.binary = testenv.Build(s.b, s.dir)
 	}
 	s.args = []string{"run", "--config", s.configure(yaml), "--max-sessions", strconv.Itoa(n)}
@@ -244,7 +245,8 @@ func BenchmarkLateness(b *testing.B) {
 			if report.Attempt > 1 || report.Late < 0 {
 				continue
 			}
-			if late = append(late, report.Late); report.Handovers == 0 {
+			late = append(late, report.Late)
+			if report.Handovers == 0 {
 				unmoved = max(unmoved, report.Late)
 			}
 			if report.Late > 100*time.Millisecond {

@@ -105,7 +105,8 @@ func TestChunksGiveBackTheirEventsWithIDs(t *testing.T) {
 	first := ID(1)
 	for _, c := range p.Chunks() {
 		var err error
-		if entries, err = Unpack(entries, c.Data, first, 5); err != nil {
+		entries, err = Unpack(entries, c.Data, first, 5)
+		if err != nil {
 			t.Fatal(err)
 		}
 		first += ID(c.Count)

@@ -39,7 +39,8 @@ func TestLongTimersShareWakeUpsAndStayOnTime(t *testing.T) {
 	r := newRig(t, session.Policy{Timeout: 10 * time.Minute})
 	r.at(0.03).establish()
 	r.at(100).packet(uplink)
-	if r.at(600.001); r.Stats().Expiries != 1 {
+	r.at(600.001)
+	if r.Stats().Expiries != 1 {
 		t.Errorf("there were %d looks by the round time before the deadline, want 1", r.Stats().Expiries)
 	}
 	r.at(650.17).packet(uplink)
@@ -113,7 +114,8 @@ func TestSMFsTimer(t *testing.T) {
 			for _, option := range []func(*session.Config){func(*session.Config) {}, dryRun} {
 				r := newRig(t, tenSeconds, option)
 				c.story(r)
-				if r.expectIdle(c.want...); r.cfg.Transport != nil {
+				r.expectIdle(c.want...)
+				if r.cfg.Transport != nil {
 					r.expectSent(c.want...)
 				}
 			}
@@ -154,7 +156,8 @@ func TestFirstMatchGivesTheValue(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, policy)
 			r.SetTimers(r.now, session.TimerValue{SNSSAI: sliceA, Timer: 30 * time.Second}, session.TimerValue{SNSSAI: sliceA, SUPI: supi, Timer: 40 * time.Second})
-			if r.establish(c.ies...); r.info().TimerSource != c.source {
+			r.establish(c.ies...)
+			if r.info().TimerSource != c.source {
 				t.Errorf("the value is from %q, want %q", r.info().TimerSource, c.source)
 			}
 			r.expectReports(c.want...)
@@ -194,11 +197,13 @@ func TestARuleForASubscriberComesBeforeItsSlicesValue(t *testing.T) {
 func TestSwappedSD(t *testing.T) {
 	r := newRig(t, session.Policy{})
 	r.SetTimers(r.now, session.TimerValue{SNSSAI: sliceA, Timer: 30 * time.Second})
-	if r.establish(ie.NewSNSSAI(1, 0x0a0000)); r.Stats().SwappedSD != sliceA {
+	r.establish(ie.NewSNSSAI(1, 0x0a0000))
+	if r.Stats().SwappedSD != sliceA {
 		t.Errorf("the hint names %q, want %q", r.Stats().SwappedSD, sliceA)
 	}
 	r.at(5).SetPolicy(session.Policy{SwapSD: true})
-	if r.expectReports(30); r.changes[1].Kind != session.Modified || r.changes[1].SNSSAI != sliceA {
+	r.expectReports(30)
+	if r.changes[1].Kind != session.Modified || r.changes[1].SNSSAI != sliceA {
 		t.Errorf("the reload gave %+v, want the session on its new slice", r.changes[1])
 	}
 }
@@ -210,7 +215,8 @@ func TestBranchGivesTheEventButNoReport(t *testing.T) {
 	policy.ReportBranches = true
 	r.at(60).SetPolicy(policy)
 	r.expectIdle(10)
-	if r.expectSent(60); r.changes[1].Releasable {
+	r.expectSent(60)
+	if r.changes[1].Releasable {
 		t.Error("a branch was called releasable")
 	}
 }
@@ -230,7 +236,8 @@ func TestFullTunnelTable(t *testing.T) {
 	r.capacity = 2
 	r.establish()
 	r.play(r.Establish(3, 4, n4.Uplink(1, n4.FTEID(uplink)), n4.Downlink(1, otherGNB)))
-	if r.at(5); r.Stats().Unwatched[session.TableFull] != 1 || r.users[uplink] != 1 {
+	r.at(5)
+	if r.Stats().Unwatched[session.TableFull] != 1 || r.users[uplink] != 1 {
 		t.Fatalf("unwatched: %v; tunnels: %v", r.Stats().Unwatched, r.users)
 	}
 	r.play(r.Delete(1, 2))
@@ -359,7 +366,8 @@ func TestQueriesPageThroughAllMatches(t *testing.T) {
 			for _, info := range page.Sessions {
 				got = append(got, info.UPSEID)
 			}
-			if c.From = page.Next; page.Next == 0 {
+			c.From = page.Next
+			if page.Next == 0 {
 				break
 			}
 		}

@@ -111,7 +111,8 @@ func TestNoReportsForAUPFThatHasGone(t *testing.T) {
 	r.at(60).expectUnwatched(session.UPFGone)
 	r.modify() // it has no socket here, but answers
 	r.at(62).expectUnwatched(session.Watched)
-	if r.at(72); len(r.reports) != 1 || r.reports[0] < 70*time.Second {
+	r.at(72)
+	if len(r.reports) != 1 || r.reports[0] < 70*time.Second {
 		t.Errorf("reports went at %v, want one a whole timer after the UPF spoke", r.reports)
 	}
 }

@@ -51,7 +51,8 @@ func TestMissedN4EndsWhenBothDirectionsAreShown(t *testing.T) {
 				showDownlink(r)
 				r.at(32).expectUnwatched(session.Watched)
 				r.restart()
-				if r.at(86400); len(r.reports) != 1 || r.reports[0] < 40*time.Second || r.reports[0] > 42*time.Second {
+				r.at(86400)
+				if len(r.reports) != 1 || r.reports[0] < 40*time.Second || r.reports[0] > 42*time.Second {
 					r.t.Errorf("reports went at %v, want one a whole timer after it came back", r.reports)
 				}
 			})
