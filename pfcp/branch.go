@@ -50,7 +50,7 @@ func (u *upfAddresses) judge(s *Session) {
 	believed := upfListed | flagIf(!s.AccessKnown, upfSeen)
 	for i := range s.rules {
 		r := &s.rules[i]
-		if !r.downlink() || r.addrID == 0 || r.state == refused {
+		if !r.agreedDownlink() || r.addrID == 0 {
 			continue
 		}
 		own := func(other *rule) bool { return other.local() && other.addrID == r.addrID }

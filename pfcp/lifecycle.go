@@ -71,7 +71,7 @@ func (f *Follower) modify(x *exchange) error {
 		f.end(id, UnknownToUPF, x.Time)
 		return nil
 	case !x.sure || !x.complete:
-		if x.cause.accepted() {
+		if x.cause != causeNoContext { // even one that is refused may have had an effect
 			f.content.read(x)
 			f.lose(id, f.content.stakes(), x.Time)
 		}
@@ -126,7 +126,7 @@ func (f *Follower) change(id SessionID, c *content, smf node, now time.Duration)
 			s.flags |= recLostUplink | recLostDownlink
 		} else {
 			news.ShowsUplink, news.ShowsDownlink = c.statesUplink(s.rules), c.statesDownlink(s.rules)
-			s.flags &^= flagIf(news.ShowsUplink, recLostUplink) | flagIf(news.ShowsDownlink, recLostDownlink)
+			s.flags &^= flagIf(news.ShowsUplink, recLostUplink) | flagIf(news.ShowsDownlink, recLostDownlink|recShared)
 		}
 		return true
 	})
@@ -147,12 +147,16 @@ func (t *table) regroup(s *Session, g *group) {
 
 // refuse keeps the tunnels of a refused Modification as dormant ones.
 func (f *Follower) refuse(id SessionID, c *content, now time.Duration) {
+	f.edit(id, &Change{Time: now, Asked: c.asked}, func(s *Session) bool { return f.suspect(s, c) })
+}
+
+// suspect gives s, as dormant ones, the tunnels of a request that may or may not
+// have taken effect. It reports whether there are any.
+func (f *Follower) suspect(s *Session, c *content) (added bool) {
 	c.failed = c.failed[:0]
-	f.edit(id, &Change{Time: now, Asked: c.asked}, func(s *Session) (added bool) {
-		f.wanted = append(f.wanted[:0], s.rules...).apply(c)
-		s.rules, added = s.rules.withRefused(f.wanted)
-		return added
-	})
+	f.wanted = append(f.wanted[:0], s.rules...).apply(c)
+	s.rules, added = s.rules.withRefused(f.wanted)
+	return added
 }
 
 func (f *Follower) delete(x *exchange) {

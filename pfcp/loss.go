@@ -31,7 +31,11 @@ func (f *Follower) giveUp(tx *transaction, now time.Duration) {
 	if body, kept := f.requests.body(tx); kept {
 		f.content.readRequest(body)
 	}
-	f.lose(tx.holds, f.content.stakes(), now)
+	f.edit(tx.holds, &Change{Time: now, Missed: true}, func(s *Session) bool {
+		s.flags |= f.content.stakes()
+		f.suspect(s, &f.content)
+		return true
+	})
 }
 
 // stakes returns what is in doubt after an exchange of which c is the part that
@@ -73,13 +77,12 @@ func (c *content) statesUplink(rs rules) bool {
 }
 
 func (c *content) statesDownlink(rs rules) bool {
-	downlink := func(r *rule) bool { return r.downlink() && r.state != refused }
-	if !rs.any(downlink) {
+	if !rs.any((*rule).agreedDownlink) {
 		return c.removes(true)
 	}
 	stated := func(r *rule) bool {
 		return c.edited(func(e *ruleEdit) bool { return e.ruleKey == r.ruleKey && (e.hasTunnel() || e.hasAction && !e.forwards) })
 	}
-	return rs.any(func(r *rule) bool { return downlink(r) && stated(r) }) &&
-		!rs.any(func(r *rule) bool { return downlink(r) && r.carries() && !stated(r) })
+	return rs.any(func(r *rule) bool { return r.agreedDownlink() && stated(r) }) &&
+		!rs.any(func(r *rule) bool { return r.agreedDownlink() && r.carries() && !stated(r) })
 }

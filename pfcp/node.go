@@ -2,7 +2,6 @@ package pfcp
 
 import (
 	"slices"
-	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
@@ -27,8 +26,7 @@ func (f *Follower) nodeAnswered(x *exchange) {
 		f.nodes.add(answerer, asker, response, request, x.Time)
 		f.heedStamps(x, ofAsker, ofAnswerer)
 	case message.MsgTypeAssociationReleaseResponse:
-		f.release(asker, answerer, x.Time)
-		f.requests.forget(x.tx)
+		f.release(x)
 	case message.MsgTypeSessionSetDeletionResponse:
 		labels := selectors(request)
 		f.editGroups(func(g *group) {
@@ -103,10 +101,14 @@ func (f *Follower) sharesAddress(a, b node) bool {
 
 // release follows 6.2.8.3: the sessions of an association end with it, unless
 // another SMF of the same set still has one. Their reports go to that SMF then.
-func (f *Follower) release(a, b node, now time.Duration) {
+func (f *Follower) release(x *exchange) {
+	a, b := x.asker, x.answerer
 	heirOfA, heirOfB := f.nodes.heir(a, b), f.nodes.heir(b, a)
 	f.nodes.release(a, b)
 	f.nodes.release(b, a)
+	if heirOfA.none() && heirOfB.none() {
+		f.requests.forget(x.tx)
+	}
 	f.editGroups(func(g *group) {
 		smf, upf, heir := a, b, heirOfA
 		if g.isUPF(a) {
@@ -116,7 +118,7 @@ func (f *Follower) release(a, b node, now time.Duration) {
 		case !g.isUPF(upf):
 		case !g.redirect.none() && g.redirect != smf.addr, g.redirect.none() && !g.isSMF(smf):
 		case heir.none():
-			g.end(AssociationReleased, now)
+			g.end(AssociationReleased, x.Time)
 		default:
 			g.redirect = heir
 		}

@@ -49,7 +49,7 @@ const (
 	recPeerBranch // its last downlink led to a UPF
 	recAccessKnown
 	recIntermediate
-	recRestored
+	recShared
 	recAnonymous
 )
 
@@ -128,7 +128,7 @@ func (r *record) setFixed(s *Session) {
 	}
 	r.flags = s.flags | flagIf(s.wide(), recWide) | flagIf(s.UEPrefix.IsValid(), recPrefix) | flagIf(len(s.supi) > 0, recSUPI) |
 		flagIf(s.AccessKnown, recAccessKnown) | flagIf(s.Intermediate, recIntermediate) |
-		flagIf(s.Restored, recRestored) | flagIf(s.Anonymous, recAnonymous)
+		flagIf(s.Anonymous, recAnonymous)
 }
 
 func (r *record) getFixed(s *Session) {
@@ -137,8 +137,8 @@ func (r *record) getFixed(s *Session) {
 	if r.ue4 != [4]byte{} {
 		s.UEAddress = netip.AddrFrom4(r.ue4)
 	}
-	s.flags = r.flags & (recFormer | recLost | recFull | recHadTunnel | recBranch | recPeerBranch)
-	s.AccessKnown, s.Intermediate, s.Restored, s.Anonymous = r.has(recAccessKnown), r.has(recIntermediate), r.has(recRestored), r.has(recAnonymous)
+	s.flags = r.flags & (recFormer | recLost | recFull | recHadTunnel | recBranch | recPeerBranch | recShared)
+	s.AccessKnown, s.Intermediate, s.Anonymous = r.has(recAccessKnown), r.has(recIntermediate), r.has(recAnonymous)
 }
 
 func appendTail(b []byte, s *Session) []byte {

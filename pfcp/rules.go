@@ -60,6 +60,8 @@ func (r *rule) local() bool { return r.kind != kindFAR }
 
 func (r *rule) downlink() bool { return r.kind == kindFAR && r.side == sideAccess }
 
+func (r *rule) agreedDownlink() bool { return r.downlink() && r.state != refused }
+
 func (r *rule) sameTunnel(other *rule) bool {
 	return r.teid == other.teid && r.addr == other.addr && r.local() == other.local()
 }
@@ -195,7 +197,7 @@ func (rs rules) applyFAR(e *ruleEdit) rules {
 	case e.side != sideUnsaid:
 	case old != nil:
 		e.side = old.side
-	case e.op == opUpdate && e.link != linkAccess && rs.any((*rule).downlink):
+	case e.op == opUpdate && e.link != linkAccess && rs.any((*rule).agreedDownlink):
 		e.side = sideCore // no other FAR goes without an entry
 	default:
 		e.side = sideAccess

@@ -119,7 +119,7 @@ func (s *Session) Tunnels() iter.Seq2[Tunnel, bool] {
 
 // Dormant yields, like Tunnels, those that N4 named but that should carry
 // nothing: one that came with an action other than forwarding, or in a
-// Modification that the UPF refused. Packets on them show that the UPF has
+// Modification that the UPF refused or was not seen to answer. Packets on them show that the UPF has
 // understood N4 otherwise.
 func (s *Session) Dormant() iter.Seq2[Tunnel, bool] {
 	return func(yield func(Tunnel, bool) bool) {
@@ -138,6 +138,10 @@ func (s *Session) Dormant() iter.Seq2[Tunnel, bool] {
 func (s *Session) Yielded() bool {
 	return s.rules.any(func(r *rule) bool { return r.state == yielded })
 }
+
+// Shared reports whether another session has been given this one's downlink
+// tunnel since N4 last named it. Packets on it may then be the other's.
+func (s *Session) Shared() bool { return s.has(recShared) }
 
 // Gap says whether Tunnels can be trusted to show all of the session's packets.
 func (s *Session) Gap() Gap {

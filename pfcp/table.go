@@ -31,6 +31,8 @@ type profile struct {
 	names    [3]nameID
 	access   Access
 	hasSlice bool
+	restored bool
+	_        [3]byte
 }
 
 type profileID uint16
@@ -124,7 +126,7 @@ func (t *table) read(id SessionID, s *Session) {
 
 func (s *Session) setProfile(p *profile) {
 	s.SST, s.SD, s.HasSlice = uint8(p.slice>>24), p.slice&0xffffff, p.hasSlice
-	s.names, s.Access = p.names, cmp.Or(p.access, Access3GPP)
+	s.names, s.Access, s.Restored = p.names, cmp.Or(p.access, Access3GPP), p.restored
 }
 
 // resolve fills in what follows from a session's rules, and from what it shares.
@@ -235,7 +237,7 @@ func (t *table) setFree(id SessionID) {
 // write stores s in r. A session that does not fit is kept, marked as full and
 // without its rules, so that it is still counted and still seen to end.
 func (t *table) write(r *record, s *Session) {
-	p := profile{slice: uint32(s.SST)<<24 | s.SD, hasSlice: s.HasSlice, names: s.names, access: s.Access}
+	p := profile{slice: uint32(s.SST)<<24 | s.SD, hasSlice: s.HasSlice, names: s.names, access: s.Access, restored: s.Restored}
 	s.profile = profileID(t.profiles.acquire(&p))
 	if s.profile == 0 {
 		t.releaseNames(s)

@@ -44,9 +44,11 @@ func (f *Follower) takeDownlinks(s *Session, before rules, c *content, now time.
 func (f *Follower) yield(id, taker SessionID, tunnel *rule, now time.Duration) {
 	f.table.read(taker, &f.other)
 	f.edit(id, &Change{Time: now}, func(s *Session) bool {
+		news := !s.Shared() && s.rules.hasTunnelOf(tunnel, inUse)
+		s.flags |= flagIf(news, recShared)
 		if !s.rules.hasTunnelOf(tunnel, inUse, dormant, refused) || !otherUE(s, &f.other) ||
 			s.names[2] != f.other.names[2] && s.names[2] != 0 && f.other.names[2] != 0 { // two networks may use one address
-			return false
+			return news
 		}
 		s.rules = s.rules.drop(func(r *rule) bool { return r.state == refused && r.sameTunnel(tunnel) })
 		for i := range s.rules {

@@ -132,16 +132,16 @@ func TestLaterN4OutdatesALoss(t *testing.T) {
 	p.play(p.Modify(1, 0x101, n4.Action(1, n4.Forward)))
 	p.expectTunnels(1, pfcp.GapLost, ul(1), dl(1))
 	for up := pfcp.SEID(1); up <= 3; up++ {
-		p.play(p.Modify(up, 0x100+up, n4.Handover(1, dl(7))))
+		p.play(p.Modify(up, 0x100+up, n4.Handover(1, dl(pfcp.TEID(10+up)))))
 		if !p.last.ShowsDownlink || p.last.ShowsUplink || p.last.Asked != p.now-time.Millisecond {
 			t.Errorf("a handover was announced as %+v", p.last)
 		}
 	}
-	p.expectTunnels(1, pfcp.NoGap, ul(1), dl(7))
-	p.expectTunnels(2, pfcp.GapLost, ul(2), dl(7))
+	p.expectTunnels(1, pfcp.NoGap, ul(1), dl(11))
+	p.expectTunnels(2, pfcp.GapLost, ul(2), dl(12))
 	p.play(p.Modify(2, 0x102, newUplink), p.Modify(3, 0x103, newUplink))
-	p.expectTunnels(2, pfcp.NoGap, ul(8), dl(7))
-	p.expectTunnels(3, pfcp.GapLost, ul(8), dl(7)) // it may be an emergency session
+	p.expectTunnels(2, pfcp.NoGap, ul(8), dl(12))
+	p.expectTunnels(3, pfcp.GapLost, ul(8), dl(13)) // it may be an emergency session
 }
 
 func TestUsage(t *testing.T) {

@@ -130,6 +130,7 @@ func New(cfg Config) (*Core, error) {
 		return nil, err
 	}
 	slots := c.follower.Slots()
+	c.follower.SetUPFs(cfg.Policy.UPFs)
 	var errs [6]error
 	c.timers, errs[0] = arena.Array[timer](c.mem, "session.timers", slots)
 	c.outbox, errs[1] = newOutbox(c.mem)

@@ -76,7 +76,7 @@ func (c *Core) weighN4(s *pfcp.Session, v *verdict, now time.Duration) {
 	if unbroken || v.stamps.uplink > missed+inFlight {
 		d.shown.uplink = max(d.shown.uplink, missed)
 	}
-	if unbroken || v.stamps.downlink > missed+inFlight {
+	if unbroken || v.stamps.downlink > missed+inFlight && !s.Shared() {
 		d.shown.downlink = max(d.shown.downlink, missed)
 	}
 	if unbroken || !*c.smfsChangeTimers {

@@ -22,6 +22,9 @@ type Policy struct {
 	Exempt []string
 	// ReportBranches sends reports for sessions whose access side is N9.
 	ReportBranches bool
+	// UPFs lists the GTP-U addresses of other UPFs. A session whose downlink
+	// leads to one of them is a Branch.
+	UPFs []netip.Prefix `yaml:"upfs"`
 	// SwapSD reverses the bytes of each SD on N4, for Open5GS.
 	SwapSD bool
 	// ForgetAfter is how long a session whose N4 was missed is kept with no sign

@@ -27,6 +27,7 @@ const simTimeout = 3 * time.Second
 
 // truth is a session as the UPF and the SMF know it: the naive model.
 type truth struct {
+	peers    *n4.Pair
 	up, cp   pfcp.SEID
 	uplink   pfcp.Tunnel
 	downlink pfcp.Tunnel
@@ -37,6 +38,8 @@ type truth struct {
 	// forgotten: it carries nothing, and its downlink's TEID is free for others.
 	natted, bare, leaked bool
 	pending              bool // the SMF awaits a response, and sends nothing else
+	// shadowed says that a refused Modification has left it a TEID which others may get.
+	shadowed bool
 
 	timer   time.Duration
 	fromSMF bool
@@ -66,6 +69,12 @@ type world struct {
 	downTill time.Duration
 	started  uint32
 	serial   pfcp.TEID
+	// upfs holds the SMF's two UPFs, which may have the same SEIDs in use.
+	upfs [2]*n4.Pair
+	// inSet says that the SMF is one of a set, and ticking that its heartbeats
+	// give the time of day.
+	inSet, ticking bool
+	beatAt         time.Duration
 
 	log           []session.Change
 	acked         uint64
@@ -89,13 +98,15 @@ func (w *world) after(most time.Duration, do func()) {
 
 // tap puts a datagram about s into the ring, unless the ring is full.
 func (w *world) tap(d pfcp.Datagram, s *truth) {
-	if d.Time = w.now; s != nil && w.fault(0.004) {
+	d.Time = w.now
+	if s != nil && w.fault(0.004) {
 		w.lost++
 		w.losses[pfcp.SEID(binary.BigEndian.Uint64(d.Payload[4:]))] = w.now
 		s.missed = true
 		return
 	}
-	if w.ring = append(w.ring, d); w.fault(0.1) {
+	w.ring = append(w.ring, d)
+	if w.fault(0.1) {
 		w.ring = append(w.ring, d) // seen on a second hook
 	}
 }
@@ -141,10 +152,12 @@ func (w *world) newDownlink() pfcp.Tunnel {
 
 func (w *world) establishOne() {
 	w.serial++
+	peers := w.upfs[w.rand.IntN(len(w.upfs))]
 	s := &truth{
-		up:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.up == pfcp.SEID(n) })),
-		cp:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.cp == pfcp.SEID(n) })),
-		uplink: pfcp.Tunnel{Addr: n4.N3, TEID: w.serial}, downlink: w.newDownlink(), forwards: true, timer: simTimeout, active: w.now,
+		peers:  peers,
+		up:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.peers == peers && s.up == pfcp.SEID(n) })),
+		cp:     pfcp.SEID(w.unused(func(s *truth, n uint32) bool { return s.peers == peers && s.cp == pfcp.SEID(n) })),
+		uplink: pfcp.Tunnel{Addr: n4.N3, TEID: 10_000 + w.serial}, downlink: w.newDownlink(), forwards: true, timer: simTimeout, active: w.now,
 		natted: w.chance(0.1),
 	}
 	ies := []*ie.IE{
@@ -156,39 +169,39 @@ func (w *world) establishOne() {
 		ies = append(ies, n4.Timer(s.timer))
 	}
 	w.sessions = append(w.sessions, s)
-	w.exchange(s, w.Establish(s.up, s.cp, ies...), func() {})
+	w.exchange(s, s.peers.Establish(s.up, s.cp, ies...), func() {})
 }
 
 func (w *world) signal(s *truth) {
 	done := func() { s.excused = true }
 	if s.bare {
 		s.bare, s.downlink, s.forwards = false, w.newDownlink(), true
-		w.exchange(s, w.Modify(s.up, s.cp, n4.Uplink(1, n4.FTEID(s.uplink)), n4.Downlink(1, s.downlink)), done)
+		w.exchange(s, s.peers.Modify(s.up, s.cp, n4.Uplink(1, n4.FTEID(s.uplink)), n4.Downlink(1, s.downlink)), done)
 		return
 	}
 	switch w.rand.IntN(8) {
 	case 0:
 		s.downlink, s.forwards = w.newDownlink(), true
-		w.exchange(s, w.Modify(s.up, s.cp, n4.Handover(1, s.downlink)), done)
+		w.exchange(s, s.peers.Modify(s.up, s.cp, n4.Handover(1, s.downlink)), done)
 	case 1:
 		s.forwards = false
-		w.exchange(s, w.Modify(s.up, s.cp, n4.Action(1, n4.Buffer)), done)
+		w.exchange(s, s.peers.Modify(s.up, s.cp, n4.Action(1, n4.Buffer)), done)
 	case 2:
 		s.timer, s.fromSMF = time.Duration(w.rand.IntN(6))*time.Second, true
-		w.exchange(s, w.Modify(s.up, s.cp, n4.Timer(s.timer)), func() { s.answered, s.crossed, s.seq, s.values = false, false, 0, s.values+1 })
+		w.exchange(s, s.peers.Modify(s.up, s.cp, n4.Timer(s.timer)), func() { s.answered, s.crossed, s.seq, s.values = false, false, 0, s.values+1 })
 	case 3:
-		w.exchange(s, w.FromSMF(message.MsgTypeSessionModificationRequest,
-			n4.With(s.up, n4.Handover(1, w.newDownlink()), n4.Timer(time.Second)), n4.With(s.cp, ie.NewCause(64))), done)
+		s.shadowed = true
+		w.exchange(s, s.peers.Refused(s.up, s.cp, n4.Handover(1, w.newDownlink()), n4.Timer(time.Second)), done)
 	case 4:
-		w.exchange(s, w.Delete(s.up, s.cp), func() { w.sessions = slices.DeleteFunc(w.sessions, func(o *truth) bool { return o == s }) })
+		w.exchange(s, s.peers.Delete(s.up, s.cp), func() { w.sessions = slices.DeleteFunc(w.sessions, func(o *truth) bool { return o == s }) })
 	case 5:
 		s.bare, s.forwards = true, false
-		w.exchange(s, w.Modify(s.up, s.cp, ie.NewRemovePDR(ie.NewPDRID(1)), ie.NewRemoveFAR(ie.NewFARID(1))), done)
+		w.exchange(s, s.peers.Modify(s.up, s.cp, n4.Strip(1, 1)...), done)
 	case 6: // refused, and applied all the same
+		s.shadowed = true
 		w.serial++
 		s.downlink, s.forwards = pfcp.Tunnel{Addr: n4.GNB, TEID: 100 + w.serial}, true
-		w.exchange(s, w.FromSMF(message.MsgTypeSessionModificationRequest,
-			n4.With(s.up, n4.Handover(1, s.downlink)), n4.With(s.cp, ie.NewCause(64))), done)
+		w.exchange(s, s.peers.Refused(s.up, s.cp, n4.Handover(1, s.downlink)), done)
 	case 7:
 		s.leaked = w.chance(0.2)
 	}
@@ -225,35 +238,76 @@ func (w *world) live() {
 			w.signal(s)
 		}
 	}
-	var x n4.Exchange
 	switch {
-	case w.fault(0.0003):
+	case w.inSet && w.fault(0.001): // the other SMF keeps the sessions meanwhile
+		w.tell((*n4.Pair).Release)
+		w.associate()
+	case !w.inSet && w.fault(0.0003):
 		w.started++
-		x, w.sessions = w.Associate(w.started), nil
+		w.sessions = nil
+		w.associate()
 	case w.fault(0.001): // with no restart
-		x = w.Associate(w.started)
-	default:
+		w.associate()
+	}
+	w.beat()
+}
+
+// tell has the SMF begin a node-level exchange with each UPF.
+func (w *world) tell(exchange func(*n4.Pair) n4.Exchange) {
+	for _, peers := range w.upfs {
+		x := exchange(peers)
+		w.tap(x.Request, nil)
+		w.tap(x.Response, nil)
+	}
+}
+
+func (w *world) associate() {
+	w.tell(func(p *n4.Pair) n4.Exchange {
+		if w.inSet {
+			return p.Join("set", w.started)
+		}
+		return p.Associate(w.started)
+	})
+}
+
+func fellowOf(p *n4.Pair) *n4.Pair { return &n4.Pair{SMF: p.SMF.Next(), UPF: p.UPF} }
+
+func (w *world) beat() {
+	if w.now < w.beatAt {
 		return
 	}
-	w.tap(x.Request, nil)
-	w.tap(x.Response, nil)
+	w.beatAt = w.now + 10*time.Second
+	stamp := w.started
+	if w.ticking {
+		stamp = uint32(w.now / time.Second)
+	}
+	w.tell(func(p *n4.Pair) n4.Exchange { return p.Heartbeat(stamp, 1) })
+}
+
+// subject returns the CP SEID of a report, which may have gone to another SMF of the set.
+func subject(report *message.SessionReportRequest) pfcp.SEID {
+	if report.OldCPFSEID == nil {
+		return pfcp.SEID(report.SEID())
+	}
+	old, _ := report.OldCPFSEID.FSEID()
+	return pfcp.SEID(old.SEID)
 }
 
 // Send is the SMF, which judges each report against the truth.
 func (w *world) Send(batch []pfcp.Datagram) {
 	for _, d := range batch {
 		w.sent++
-		header, _ := message.ParseHeader(d.Payload)
-		seq := pfcp.Seq(header.SequenceNumber)
-		i := slices.IndexFunc(w.sessions, func(s *truth) bool { return s.cp == pfcp.SEID(header.SEID) })
+		report, _ := message.ParseSessionReportRequest(d.Payload)
+		seq, cp := pfcp.Seq(report.Sequence()), subject(report)
+		i := slices.IndexFunc(w.sessions, func(s *truth) bool { return s.peers.UPF == d.Src.Addr() && s.cp == cp })
 		if i < 0 {
-			w.t.Fatalf("at %v: a report about %#x, which has ended", w.now-start, header.SEID)
+			w.t.Fatalf("at %v: a report about %v, which has ended", w.now-start, cp)
 		}
 		s := w.sessions[i]
 		switch {
 		case s.timer == 0 || w.now-s.active < s.timer:
 			w.t.Fatalf("at %v: a false report about %+v", w.now-start, s)
-		case s.answered && !s.excused && w.blameless(s) && !s.leaked: // whose stamps may be another's
+		case s.answered && !s.excused && w.blameless(s) && !s.leaked && !s.shadowed: // whose stamps may be another's
 			w.t.Fatalf("at %v: a second report about %+v", w.now-start, s)
 		}
 		s.seq, s.excused = seq, s.excused && s.answered
@@ -363,7 +417,7 @@ func (w *world) audit() {
 	infos, counts := w.Sessions(w.now, session.Query{}).Sessions, w.Stats().Sessions
 	for _, info := range infos {
 		counts[info.State]--
-		live := slices.ContainsFunc(w.sessions, func(s *truth) bool { return s.up == info.UPSEID && s.cp == info.CPSEID })
+		live := slices.ContainsFunc(w.sessions, func(s *truth) bool { return s.peers.UPF == info.UPF && s.up == info.UPSEID && s.cp == info.CPSEID })
 		if !known[info.Ref] || !live && info.State != session.StateUnwatched {
 			w.t.Fatalf("%+v has ended, or was never announced", info)
 		}
@@ -374,7 +428,7 @@ func (w *world) audit() {
 		}
 	}
 	for _, s := range w.sessions {
-		i := slices.IndexFunc(infos, func(info session.Info) bool { return info.UPSEID == s.up })
+		i := slices.IndexFunc(infos, func(info session.Info) bool { return info.UPF == s.peers.UPF && info.UPSEID == s.up })
 		blameless := w.blameless(s)
 		switch {
 		case i < 0 && !s.missed:
@@ -385,8 +439,8 @@ func (w *world) audit() {
 			w.t.Fatalf("%+v was never reported, and is %+v", s, infos[i])
 		}
 	}
-	w.started++
-	w.play(w.Associate(w.started))
+	w.tell(func(p *n4.Pair) n4.Exchange { return fellowOf(p).Release() })
+	w.tell((*n4.Pair).Release)
 	w.turn()
 	if len(w.users) > 0 {
 		w.t.Fatalf("tunnels are left: %v", w.users)
@@ -409,7 +463,9 @@ func TestSimulation(t *testing.T) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			w := &world{rand: rand.New(rand.NewPCG(seed, 0)), faults: true}
 			w.rig = newRig(t, session.Policy{Timeout: simTimeout}, func(c *session.Config) { c.MaxSessions, c.Transport = 32, w })
-			w.play(w.Associate(w.started))
+			w.upfs, w.inSet, w.ticking = [...]*n4.Pair{&w.Pair, {SMF: w.SMF, UPF: w.UPF.Next()}}, seed%3 == 0, seed%2 == 0
+			w.associate()
+			w.tell(func(p *n4.Pair) n4.Exchange { return fellowOf(p).Join("set", 0) })
 			w.showTimerHabit()
 			for w.now < start+4*time.Minute {
 				w.step(time.Duration(1+w.rand.IntN(60)) * time.Millisecond)
@@ -418,6 +474,7 @@ func TestSimulation(t *testing.T) {
 			}
 			for w.faults = false; w.now < start+time.Hour; w.turn() {
 				w.step(time.Second)
+				w.beat()
 			}
 			w.audit()
 			sent, crashes, looked, unwatched = sent+w.sent, crashes+w.crashes, looked+w.looked, unwatched+w.unwatched

@@ -159,6 +159,7 @@ func hasSUPI(s *pfcp.Session) bool {
 
 // SetPolicy replaces the policy. Running timers keep their idle time.
 func (c *Core) SetPolicy(p Policy) {
+	c.follower.SetUPFs(p.UPFs)
 	c.startSweep(urgent)
 	if c.sweep.left > 0 {
 		c.sweep.earlier = append(c.sweep.earlier, c.policy.Policy)
