@@ -51,7 +51,8 @@ func openPins(c Config) (*pins, error) {
 	} else if err != nil {
 		return ps, ps.damaged(mapsDir, err)
 	}
-	if ps.label, err = readLabel(filepath.Join(ps.dir, labelName)); err != nil {
+	ps.label, err = readLabel(filepath.Join(ps.dir, labelName))
+	if err != nil {
 		return ps, ps.damaged(labelName, err)
 	}
 	if ps.label.Format > format {
@@ -78,9 +79,11 @@ func (ps *pins) load(files []fs.DirEntry) error {
 		if spec.Maps[n.name] == nil || n.generation > ps.label.pin(n.name).generation {
 			continue
 		}
-		if ps.maps[n], err = ebpf.LoadPinnedMap(ps.path(n), nil); err != nil {
+		m, err := ebpf.LoadPinnedMap(ps.path(n), nil)
+		if err != nil {
 			return ps.damaged(file.Name(), err)
 		}
+		ps.maps[n] = m
 	}
 	for name, want := range spec.Maps {
 		m := ps.maps[ps.label.pin(name)]

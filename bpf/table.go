@@ -152,6 +152,9 @@ func (t *Table) Preload(tunnels []pfcp.Tunnel) {
 		}
 		for _, b := range buckets[:len(batch)] {
 			t.loaded += t.buckets[b].Passed
+			if t.added != nil {
+				t.loaded += uint32(t.added[b])
+			}
 		}
 	}
 }
