@@ -18,10 +18,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrAFXDP means that an XDP program hands packets to an AF_XDP socket. What that
-// socket sends passes no program, so tracing cannot see it.
-var ErrAFXDP = errors.New("it hands packets to an AF_XDP socket, whose downlink passes no program")
-
 // Tracer stamps the G-PDUs that XDP programs receive and send, which tc never
 // sees. It needs CAP_SYS_ADMIN, and the kernel's BTF. One goroutine owns it.
 //
@@ -173,7 +169,7 @@ func (t *Tracer) attach(id uint32) (links []link.Link, err error) {
 		return nil, err
 	}
 	defer target.Close()
-	function, err := examine(target)
+	function, err := examine(target, ebpf.ProgramID(id))
 	if err != nil {
 		return nil, err
 	}
@@ -190,37 +186,6 @@ func (t *Tracer) attach(id uint32) (links []link.Link, err error) {
 		links = append(links, l)
 	}
 	return links, nil
-}
-
-// examine returns the name of a program's main function, if tracing that would
-// show both directions.
-func examine(target *ebpf.Program) (function string, err error) {
-	info, err := target.Info()
-	if err != nil {
-		return "", err
-	}
-	ids, _ := info.MapIDs()
-	for _, id := range ids {
-		m, err := ebpf.NewMapFromID(id)
-		if err != nil {
-			return "", fmt.Errorf("open its map %d: %w", id, err)
-		}
-		m.Close()
-		switch m.Type() {
-		case ebpf.XSKMap:
-			return "", ErrAFXDP
-		case ebpf.CPUMap:
-			return "", errors.New("it hands packets to other CPUs, where another program may wrap them: use --upf-netns or --mirror")
-		default:
-		}
-	}
-	functions, err := info.FuncInfos()
-	if _, described := info.BTFID(); !described || err == nil && len(functions) == 0 {
-		return "", errors.New("it has no BTF: build the UPF's program with clang -g, or use --upf-netns or --mirror")
-	} else if err != nil {
-		return "", fmt.Errorf("read its BTF: %w", err)
-	}
-	return functions[0].Func.Name, nil
 }
 
 // load loads the tracing programs for one target, over the Probe's maps.

@@ -14,6 +14,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
@@ -33,10 +34,7 @@ func xdpProgram(t *testing.T, withBTF bool, verdict int32, first ...asm.Instruct
 	testenv.Privileged(t)
 	instructions := slices.Concat(first, asm.Instructions{asm.Mov.Imm(asm.R0, verdict), asm.Return()})
 	if withBTF {
-		instructions[0] = btf.WithFuncMetadata(instructions[0], &btf.Func{Name: "upf", Linkage: btf.GlobalFunc, Type: &btf.FuncProto{
-			Return: &btf.Int{Name: "int", Size: 4},
-			Params: []btf.FuncParam{{Name: "xdp", Type: &btf.Pointer{Target: &btf.Struct{Name: "xdp_md"}}}},
-		}}).WithSource(asm.Comment("upf"))
+		instructions[0] = described(instructions[0])
 	}
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "upf", Type: ebpf.XDP, Instructions: instructions, License: "MIT"})
 	must(t, err)
@@ -45,6 +43,14 @@ func xdpProgram(t *testing.T, withBTF bool, verdict int32, first ...asm.Instruct
 	must(t, err)
 	id, _ := info.ID()
 	return program, uint32(id)
+}
+
+// described makes an instruction the start of a function that has BTF.
+func described(first asm.Instruction) asm.Instruction {
+	return btf.WithFuncMetadata(first, &btf.Func{Name: "upf", Linkage: btf.GlobalFunc, Type: &btf.FuncProto{
+		Return: &btf.Int{Name: "int", Size: 4},
+		Params: []btf.FuncParam{{Name: "xdp", Type: &btf.Pointer{Target: &btf.Struct{Name: "xdp_md"}}}},
+	}}).WithSource(asm.Comment("upf"))
 }
 
 // moveHead has a program take octets off a frame's front, as unwrapping does.
@@ -185,4 +191,33 @@ func TestProgramsThatTracingCannotFollowAreRefusedWithTheCause(t *testing.T) {
 	refused("it has no BTF", false)
 	refused("to other CPUs", true, using(ebpf.CPUMap))
 	refused(ErrAFXDP.Error(), true, using(ebpf.XSKMap))
+
+	calls, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.ProgramArray, KeySize: 4, ValueSize: 4, MaxEntries: 4})
+	must(t, err)
+	defer calls.Close()
+	called, _ := xdpProgram(t, false, xdpPass, using(ebpf.XSKMap))
+	must(t, calls.Put(uint32(2), called))
+	refused(ErrAFXDP.Error(), true, asm.LoadMapPtr(asm.R2, calls.FD()))
+}
+
+func TestAFXDPBehindADispatcherIsRefused(t *testing.T) {
+	p := openProbe(t, small)
+	dispatcher, id := xdpProgram(t, true, xdpPass)
+	_, other := xdpProgram(t, true, xdpPass)
+	tracer := openTracer(t, p, other) // extensions are allowed where tracing is
+	sockets, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.XSKMap, KeySize: 4, ValueSize: 4, MaxEntries: 1})
+	must(t, err)
+	defer sockets.Close()
+	extension, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+		Type: ebpf.Extension, AttachTarget: dispatcher, AttachTo: "upf", License: "MIT",
+		Instructions: asm.Instructions{described(asm.LoadMapPtr(asm.R2, sockets.FD())), asm.Mov.Imm(asm.R0, xdpPass), asm.Return()},
+	})
+	must(t, err)
+	defer extension.Close()
+	l, err := link.AttachFreplace(nil, "", extension)
+	must(t, err)
+	defer l.Close()
+	if _, err := tracer.Keep(id); !errors.Is(err, ErrAFXDP) {
+		t.Errorf("got %v, want %v", err, ErrAFXDP)
+	}
 }
