@@ -43,7 +43,8 @@ func TestChartShowsMedianRatios(t *testing.T) {
 		for _, text := range svg.Texts {
 			got = append(got, text.Text+text.Span)
 		}
-		if want = append([]string{title, "1×", "10×"}, want...); !slices.Equal(got, want) {
+		want = append([]string{title, "1×", "10×"}, want...)
+		if !slices.Equal(got, want) {
 			t.Errorf("-only %q: the chart reads %q, want %q", only, got, want)
 		}
 	}

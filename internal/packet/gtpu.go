@@ -37,7 +37,8 @@ func (u UDP) AppendActivity(tunnels []pfcp.Tunnel) (_ []pfcp.Tunnel, cut bool) {
 		if size < len(message) && message[size]&gtpVersionMask != gtpVersion1 {
 			size = u.Length - at // no segment follows, and some UPFs ignore the length field
 		}
-		if message[1] == gtpGPDU && hasPayload(message, size) {
+		mayGoOn := size >= len(message) && at+size < u.Length // what follows was cut off
+		if message[1] == gtpGPDU && (hasPayload(message, size) || mayGoOn) {
 			tunnels = append(tunnels, pfcp.Tunnel{Addr: u.Dst.Addr(), TEID: pfcp.TEID(be.Uint32(message[4:]))})
 		}
 		at += size

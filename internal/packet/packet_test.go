@@ -113,6 +113,7 @@ var activityCases = []struct {
 	{"chain cut by the snap length", n3(gtp(0x34, gtpGPDU, 1, chain...))[:outerHeaders+14], []pfcp.TEID{1}, false},
 	{"segments", n3(gpdu(1), gtp(0x32, 1, 0, 0, 1, 0, 0), gpdu(2), gtp(0x30, gtpGPDU, 3)), []pfcp.TEID{1, 2}, false},
 	{"segments cut by the snap length", n3(gpdu(1), gpdu(2))[:outerHeaders+15], []pfcp.TEID{1}, true},
+	{"a length of zero, cut before the payload", n3(gtp(0x30, gtpGPDU, 1), []byte{0x45})[:outerHeaders+8], []pfcp.TEID{1}, false},
 	{"header cut by the snap length", n3(gpdu(1))[:outerHeaders+4], nil, true},
 }
 

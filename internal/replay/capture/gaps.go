@@ -26,7 +26,8 @@ type Gap struct {
 const (
 	// minPause is the shortest time without a frame that may count as a gap.
 	minPause = 2 * time.Second
-	// standsOut is how many times longer than the usual pause a gap must be.
+	// standsOut is how many times longer than any pause within a file one
+	// between two files must be.
 	standsOut = 3
 	// enoughBusy is more tunnels than one session has: one UE may simply pause.
 	enoughBusy = 3
@@ -60,7 +61,7 @@ type flow struct {
 	route       routeID
 	teid        pfcp.TEID
 	first, last time.Duration
-	longest     time.Duration // between two of its packets
+	pace        time.Duration // the longest time between two of its packets, of late
 }
 
 // sender is the numbering of one peer's requests to another.
@@ -85,8 +86,8 @@ func (g *gapFinder) gpdu(route routeID, teid pfcp.TEID, at time.Duration) {
 	i := (uint32(teid) + uint32(route)*0x85ebca6b) * 0x9e3779b1 >> 26
 	if was := &g.before[i]; was.route == route && was.teid == teid {
 		p := &g.pauses[len(g.pauses)-1]
-		steady := was.last-was.first >= time.Second/2 && standsOut*was.longest <= p.length()
-		if within := min(2*was.longest, minPause); steady && p.from-was.last <= within && at-p.to <= within {
+		steady := was.last-was.first >= time.Second/2 && 2*was.pace < p.length()
+		if within := min(2*was.pace, minPause); steady && p.from-was.last <= within && at-p.to <= within {
 			p.resumed++
 		}
 		*was = flow{}
@@ -94,7 +95,8 @@ func (g *gapFinder) gpdu(route routeID, teid pfcp.TEID, at time.Duration) {
 	f := &g.flows[i]
 	switch {
 	case f.route == route && f.teid == teid:
-		f.last, f.longest = at, max(f.longest, at-f.last)
+		// The pace fades with time, not with packets, so that a burst leaves it alone.
+		f.last, f.pace = at, max(f.pace-(at-f.last)/4, at-f.last)
 	case f.route == 0 || at-f.last >= minPause: // a busy flow keeps its place
 		*f = flow{route: route, teid: teid, first: at, last: at}
 	}
