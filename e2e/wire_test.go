@@ -37,7 +37,8 @@ func (r *rig) capture(link string) *tap {
 	go func() { // it ends with the test's process
 		for err == nil {
 			frame, info, failed := handle.ReadPacketData()
-			if err = failed; err == nil {
+			err = failed
+			if err == nil {
 				c.mu.Lock()
 				err = writer.WritePacket(info, frame)
 				c.mu.Unlock()

@@ -362,3 +362,20 @@ func (s *started) useEverything() {
 	s.Changes(nil)
 	s.Ack(s.LastChange())
 }
+
+func TestCheckFindsWhatAStartWould(t *testing.T) {
+	const firstRecord = 8<<20 + 3*4096
+	path := pinnedFile(t)
+	peek := func(maxSessions int) error {
+		return peekSessions(path, arena.Format{Version: session.Format, Boot: pinnedBoot, Scale: maxSessions}, false)
+	}
+	content, _ := os.ReadFile(path)
+	fits, tooSmall := peek(9), peek(8)
+	if after, _ := os.ReadFile(path); fits != nil || !errors.As(tooSmall, new(*pfcp.RoomError)) || !bytes.Equal(content, after) {
+		t.Errorf("the errors are %v and %v, or the file has changed", fits, tooSmall)
+	}
+	writeSparse(t, path, content, firstRecord, make([]byte, 4096))
+	if err := peek(1000); !errors.Is(err, arena.ErrDamaged) {
+		t.Errorf("a damaged page gave the error %v", err)
+	}
+}
