@@ -18,7 +18,7 @@ const gnbConfig = `{"mcc": "208", "mnc": "93", "nci": "0x10", "idLength": 32, "t
  "linkIp": "` + gnbAddress + `", "ngapIp": "` + gnbAddress + `", "gtpIp": "` + gnbAddress + `",
  "slices": [{"sst": 1, "sd": 0x010203}, {"sst": 1, "sd": 0x112233}], "amfConfigs": [{"address": "` + amfAddress + `", "port": 38412}]}`
 
-const ueConfig = `{"mcc": "208", "mnc": "93", "supi": %q, "imeiSv": "%016d", "tunName": "%st", "sessions": [],
+const ueConfig = `{"mcc": "208", "mnc": "93", "supi": %q, "imeiSv": "%016d", "tunName": "%st", "sessions": [%[5]s],
  "key": "` + key + `", "op": "` + opc + `", "opType": "OPC", "amf": "8000", "gnbSearchList": ["` + gnbAddress + `"],
  "configured-nssai": [{"sst": 1, "sd": 0x%[4]s}], "default-nssai": [{"sst": 1, "sd": 0x%[4]s}],
  "integrity": {"IA1": true, "IA2": true, "IA3": true}, "ciphering": {"EA1": true, "EA2": true, "EA3": true},
@@ -41,9 +41,14 @@ func (u ue) name() string { return fmt.Sprintf("ue%d", u) }
 // sd spreads the UEs over free5GC's two slices, which have the same DNN.
 func (u ue) sd() string { return []string{"010203", "112233"}[u/2%2] }
 
-// register starts a UE, and starts it again if it finds no cell.
-func (c *core) register(u ue) {
-	c.write(u.name()+".yaml", fmt.Sprintf(ueConfig, u.supi(), u, u.name(), u.sd()))
+// register starts a UE, and starts it again if it finds no cell. An always-on
+// UE asks for a session whenever it has none.
+func (c *core) register(u ue, alwaysOn bool) {
+	var sessions string
+	if alwaysOn {
+		sessions = `{"type": "IPv4", "apn": "internet", "slice": {"sst": 1, "sd": 0x` + u.sd() + `}}`
+	}
+	c.write(u.name()+".yaml", fmt.Sprintf(ueConfig, u.supi(), u, u.name(), u.sd(), sessions))
 	for range 5 {
 		c.start(u.name(), installed(c.t, "UERANSIM_BIN")+"/nr-ue", "--no-routing-config", "-c", "config/"+u.name()+".yaml")
 		if eventually(10*time.Second, func() bool { return strings.Contains(c.log(u.name()), "Initial Registration is successful") }) {

@@ -48,14 +48,14 @@ type session struct {
 func TestReleases(t *testing.T) {
 	all := ue(busyUEs + *quietUEs)
 	tr := &trial{
-		core: startCore(t, int(all), map[string]string{
+		core: startCore(t, int(all)+1, map[string]string{
 			"no-paging.yaml": "release: {page: false}",
 			"direct.yaml":    fmt.Sprintf("release: {smfs: [{url: %q, n4: %s}], amfs: [%q]}", smf.root(), smfOnN4, amf.root()),
 		}),
 		busy: ues(1, busyUEs), quiet: ues(busyUEs+1, all), sessions: map[ue]session{},
 	}
 	for _, u := range ues(1, all) {
-		tr.register(u)
+		tr.register(u, false)
 	}
 	tr.establish(tr.busy, 0, func(u ue) { tr.note(u, false) })
 	stopPings := tr.keepBusy()
@@ -81,6 +81,7 @@ func TestReleases(t *testing.T) {
 
 	tr.restartDaemon("--config", "config/no-paging.yaml")
 	tr.withoutPaging()
+	tr.alwaysOn(all + 1)
 
 	sent, lost := stopPings()
 	crashed := tr.crashed()
@@ -276,7 +277,7 @@ func (tr *trial) judge(round string) {
 		len(took), round, took[len(took)/2].Round(time.Millisecond), took[len(took)-1].Round(time.Millisecond), float64(len(took))/span.Seconds())
 }
 
-// withoutPaging tells what becomes of idle UEs that are not paged.
+// withoutPaging shows that an idle UE which is not paged keeps its session until its next packet.
 func (tr *trial) withoutPaging() {
 	some := tr.quiet[:min(4, len(tr.quiet))]
 	tr.establish(some, 0, func(u ue) { tr.note(u, true) })
@@ -288,6 +289,36 @@ func (tr *trial) withoutPaging() {
 			continue
 		}
 		tr.pinger(u).ping()
-		tr.t.Logf("without paging %s keeps its session; it drops it after its next packet: %t", u.name(), eventually(20*time.Second, func() bool { return !tr.ueHolds(u) }))
+		await(tr.t, 30*time.Second, u.name()+" to drop its session", func() bool { return !tr.ueHolds(u) })
 	}
+}
+
+// alwaysOn rehearses the release of an always-on UE's session, and then releases
+// it twice. The UE asks for the same id again while the release is under way.
+func (tr *trial) alwaysOn(u ue) {
+	tr.restartDaemon("--dry-run")
+	tr.register(u, true)
+	await(tr.t, time.Minute, "a session of "+u.name(), func() bool { return u.device() != "" })
+	tr.note(u, false)
+	await(tr.t, time.Minute, "the dry run", func() bool { return last(tr.events(), event.SessionReleaseRehearsed, u).Type != "" })
+	if held := tr.holders(u, tr.guest.sessions()); len(held) != len(event.Everyone()) {
+		tr.t.Errorf("after a dry run only %v have the session", held)
+	}
+	tr.t.Log("sessions says:\n", tr.guest.run("idlewheel", "sessions"))
+	tr.restartDaemon()
+	for range 2 {
+		old := tr.sessions[u]
+		tr.awaitReleases([]ue{u})
+		released := time.Now()
+		await(tr.t, time.Minute, "a new session of "+u.name(), func() bool {
+			held := tr.amfHolds(u).PduSessions
+			return len(held) == 1 && held[0].SmContextRef != old.ref && tr.ueHolds(u) && u.device() != ""
+		})
+		tr.note(u, false)
+		tr.t.Logf("the always-on UE carried traffic again %v after its release", time.Since(released).Round(100*time.Millisecond))
+		if tr.smfHolds(old.ref) != "" {
+			tr.t.Error("the SMF keeps its old session")
+		}
+	}
+	tr.t.Log("explain says:\n", tr.guest.run("idlewheel", "explain", tr.sessions[u].address))
 }

@@ -231,7 +231,8 @@ func (r *round) match(ctx context.Context, s *session.Identity, candidates []smC
 		live = append(live, r.joiner.contexts[c.SMF][c.Ref])
 	}
 	m.session = s
-	if m.context, err = theOne(s, live); err != nil {
+	m.context, err = theOne(s, live)
+	if err != nil {
 		return m, err
 	}
 	m.home, err = r.homeOf(ctx, s, &m.context)

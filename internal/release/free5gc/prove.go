@@ -117,7 +117,8 @@ func (a *adapter) find(ctx context.Context, s *session.Identity, bound contextRe
 	if err != nil {
 		return m, amf, err
 	}
-	if m.home, err = a.homeOf(ctx, s, &m.context); err != nil {
+	m.home, err = a.homeOf(ctx, s, &m.context)
+	if err != nil {
 		return m, amf, err
 	}
 	return m, cmp.Or(amf, amfs[0]), a.aloneNow(ctx, s)
