@@ -86,6 +86,7 @@ func await(t *testing.T, within time.Duration, what string, holds func() bool) {
 // under config, by their names.
 func startCore(t *testing.T, subscribers int, files map[string]string) *core {
 	prefix, ran := installed(t, "FREE5GC_PREFIX"), installed(t, "UERANSIM_BIN")
+	testenv.Privileged(t)
 	dir := t.TempDir()
 	if keep := os.Getenv("LAB_DIR"); keep != "" {
 		dir = filepath.Join(keep, "free5gc")
