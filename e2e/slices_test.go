@@ -132,6 +132,9 @@ func TestNsmfReleasesAnIdleSessionWhoseSMFRefusesReports(t *testing.T) {
 	if !r.Live(busy) {
 		t.Error("the busy session was released")
 	}
+	if e := r.awaitEvent(event.SessionReleaseFailed); e.SUPI != idle.SUPI() || e.Step != "tell-ue" || !slices.Contains(e.HeldBy, event.UE) {
+		t.Errorf("its connected UE was not told, and the event is %+v", e)
+	}
 }
 
 func TestNsmfReleasesABusySessionWhenItsSliceCloses(t *testing.T) {

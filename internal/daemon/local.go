@@ -36,7 +36,8 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 			_ = s.Close()
 		}
 	}()
-	if s.releaser, err = nsmf.New(opts.Config.Nsmf, opts.Log, opts.Registry); err != nil {
+	s.releaser, err = nsmf.New(opts.Config.Nsmf, opts.Log, opts.Registry)
+	if err != nil {
 		return nil, err
 	}
 	// Nothing is written before the state has been read, and found good.

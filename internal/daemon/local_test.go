@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -35,10 +36,10 @@ type served struct {
 	dir string
 }
 
-func serveLocal(t *testing.T, host session.Service) served {
+func serveLocal(t *testing.T, host session.Service, nsmfHosts ...string) served {
 	t.Helper()
 	conf, log, registry := config.Default(), slog.New(slog.DiscardHandler), prometheus.NewPedanticRegistry()
-	conf.StateDir = t.TempDir()
+	conf.StateDir, conf.Nsmf.Hosts = t.TempDir(), nsmfHosts
 	service, err := OpenLocal(t.Context(), fleet.HostOptions{Dir: conf.StateDir, Config: conf, Service: host, Log: log, Registry: registry})
 	if err != nil {
 		t.Fatal(err)
@@ -162,7 +163,8 @@ func TestListingsArePaged(t *testing.T) {
 		for _, ue := range page.UEs {
 			ues[ue.SUPI] += len(page.UEs)
 		}
-		if path = ""; page.Next != 0 {
+		path = ""
+		if page.Next != 0 {
 			path = fmt.Sprint("/v1/ues?snssai=1&limit=5&cursor=", page.Next)
 		}
 	}
@@ -172,7 +174,8 @@ func TestListingsArePaged(t *testing.T) {
 		for _, slice := range page.Slices {
 			slices[slice.SNSSAI] += len(page.Slices)
 		}
-		if path = ""; page.Next != "" {
+		path = ""
+		if page.Next != "" {
 			path = "/v1/slices?limit=10&cursor=" + page.Next
 		}
 	}
@@ -243,12 +246,27 @@ func TestManualsCurlCallsGiveWhatItShows(t *testing.T) {
 			}
 			got, err := exec.Command("sh", "-c", definition+"\n"+parts[1]).CombinedOutput()
 			want := "^" + strings.ReplaceAll(regexp.QuoteMeta(squeeze(parts[2])), "…", ".*") + "$"
-			if ran++; err != nil || !regexp.MustCompile(want).MatchString(squeeze(string(got))) {
+			ran++
+			if err != nil || !regexp.MustCompile(want).MatchString(squeeze(string(got))) {
 				t.Errorf("$ %s\ngave (%v)\n%s\nand the manual shows\n%s", parts[1], err, got, parts[2])
 			}
 		}
 	}
 	if ran < 10 {
 		t.Errorf("found only %d commands", ran)
+	}
+}
+
+func TestAnNsmfReleaseThatCanNeverActIsANotice(t *testing.T) {
+	s := serveLocal(t, fleettest.NewTable(), "127.0.0.1")
+	noticed := func() bool {
+		status, err := s.Status(t.Context())
+		return err == nil && slices.Contains(status.Notices, nsmfCannotAct)
+	}
+	before := noticed()
+	s.must(`PUT /v1/ues/imsi-999700000000001 {"accesses": {"3GPP_ACCESS": {"allowedNssai": [{"sst": 1}]}}}`, nil)
+	s.must(`PUT /v1/ues/imsi-999700000000001/sessions/1 {"snssai": {"sst": 1}, "accessTypes": ["3GPP_ACCESS"], "smContextUri": "http://127.0.0.1/1"}`, nil)
+	if !before || noticed() {
+		t.Errorf("the notice is there %v before an AMF names a context, and %v after", before, noticed())
 	}
 }

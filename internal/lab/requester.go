@@ -101,7 +101,8 @@ func (r *requester) take(m received) bool {
 	if cause := m.octet(ie.Cause); cause > ie.CauseRequestAccepted {
 		r.refusal = cause
 	}
-	if r.left--; r.left == 0 {
+	r.left--
+	if r.left == 0 {
 		close(r.answered)
 	}
 	return true

@@ -18,13 +18,13 @@ import (
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
 
-// timer is long enough to bring a round's UEs into their states first.
-const timer = 12 * time.Second
+// timer is what a scene gives the slice, once its UEs are in their states.
+const timer = 6 * time.Second
 
 var (
 	slice = sbi.NewSNSSAI(1, 0x0a)
 	// asInTheManual are the flags that docs/open5gs.md gives.
-	asInTheManual = []string{"--timeout", timer.String(), "--release", "open5gs", "--nrf", nrfURL}
+	asInTheManual = []string{"--timeout", "10m", "--release", "open5gs", "--nrf", nrfURL}
 )
 
 // trial is one core, whose scenes run in order.
@@ -82,6 +82,10 @@ func (x *trial) startBusy() {
 
 func (x *trial) viaTripwire() string { return fmt.Sprintf("release: {scp: %q}", x.wire.url) }
 
+func (x *trial) setTimer(timer time.Duration) {
+	x.must(x.daemon.now().Call(http.MethodPut, "/v1/slices/"+slice.String(), fmt.Sprintf(`{"sessInactTimer": %.0f}`, timer.Seconds())))
+}
+
 // about returns the events of some types that name one of the UEs, after a time.
 func (x *trial) about(ues []*ue, since time.Time, types ...event.Type) []event.Event {
 	return slices.DeleteFunc(x.daemon.events(types...), func(e event.Event) bool {
@@ -116,21 +120,21 @@ func (x *trial) released(ues []*ue, since time.Time) []event.Event {
 func (x *trial) wantClean(ues []*ue) {
 	x.t.Helper()
 	atAMF, atSMF := x.views(amf), x.views(smf)
-	for _, u := range ues {
+	each(ues, func(u *ue) {
 		if a, s := atAMF[u.SUPI()].AtAMF, atSMF[u.SUPI()].AtSMF; len(a)+len(s) > 0 {
 			x.t.Errorf("%s: the AMF holds %v, and the SMF %v", u.Name(), a, s)
 		}
 		// One that was not reached learns when it next connects, which a packet brings about.
 		if !within(40*time.Second, func() bool {
-			if conn, err := u.dial(); err == nil {
+			if conn, err := x.dial(u); err == nil {
 				ping(conn, 500*time.Millisecond)
 				conn.Close()
 			}
-			return u.cli("status") != "" && u.address() == ""
-		}) {
+			return x.device(u) == ""
+		}) || strings.Contains(u.cli("ps-list"), "PS-ACTIVE") {
 			x.t.Errorf("%s is left with a dead session", u.Name())
 		}
-	}
+	})
 	if n := x.upfSessions(); n != len(x.busy) {
 		x.t.Errorf("the UPF has %d sessions, and %d UEs are busy", n, len(x.busy))
 	}
@@ -147,18 +151,21 @@ func (x *trial) round(meanwhile func()) (ends []event.Event) {
 	x.t.Helper()
 	began, n := time.Now(), len(x.quiet)
 	x.establish(x.quiet...)
-	for _, u := range x.quiet {
-		if !u.works() {
+	each(x.quiet, func(u *ue) {
+		if !x.works(u) {
 			x.t.Errorf("the new session of %s carries nothing", u.Name())
 		}
-	}
+	})
 	x.disconnect(x.quiet[n/2 : n-n/12]...)
 	unreachable := x.quiet[n-n/6:]
 	for _, u := range unreachable {
 		x.signal(u.Name(), syscall.SIGSTOP)
 	}
+	x.setTimer(timer)
 	meanwhile()
 	ends = x.released(x.quiet, began)
+	x.setTimer(time.Hour)
+	x.disconnect(unreachable...) // a real gNB would by itself, and this one refuses their return until it has
 	for _, u := range unreachable {
 		x.signal(u.Name(), syscall.SIGCONT)
 	}
@@ -175,7 +182,7 @@ func (x *trial) olderSessions(t *testing.T) {
 	for range 2 { // the second time the daemon knows them
 		began := time.Now()
 		x.restart(upf)
-		x.await("traffic", x.busy[0].works)
+		x.await("traffic", func() bool { return x.works(x.busy[0]) })
 		t.Logf("traffic stopped for %v", time.Since(began).Round(100*time.Millisecond))
 		for _, e := range x.awaitEach(x.busy, began, event.SessionEstablished) {
 			if !e.Restored || e.SNSSAI != slice {
@@ -183,7 +190,7 @@ func (x *trial) olderSessions(t *testing.T) {
 			}
 		}
 		for _, u := range x.busy {
-			x.await("traffic", u.works)
+			x.await("traffic", func() bool { return x.works(u) })
 		}
 	}
 	for _, e := range x.awaitEach(x.busy, time.Time{}, event.SessionReleased) {
@@ -199,6 +206,8 @@ func (x *trial) dryRun(t *testing.T) {
 	x.daemon.start("", append(asInTheManual, "--dry-run")...)
 	ues, began := x.quiet[:2], time.Now()
 	x.establish(ues...)
+	x.setTimer(timer)
+	defer x.setTimer(time.Hour)
 	x.awaitEach(ues, began, event.SessionReleaseRehearsed)
 	if n := x.upfSessions(); n != len(x.busy)+len(ues) {
 		t.Errorf("the UPF has %d sessions", n)
@@ -244,13 +253,12 @@ func (x *trial) unpaged(*testing.T) {
 
 func (x *trial) killsAtEachStep(t *testing.T) {
 	x.daemon.start(x.viaTripwire(), asInTheManual...)
-	x.round(func() {
-		for _, kind := range standin.Kinds {
-			for _, answered := range []bool{false, true} {
-				x.wire.Arm(standin.Moment{Kind: kind, Answered: answered}, x.daemon.crash)
-			}
+	for _, kind := range standin.Kinds {
+		for _, answered := range []bool{false, true} {
+			x.wire.Arm(standin.Moment{Kind: kind, Answered: answered}, x.daemon.crash)
 		}
-	})
+	}
+	x.round(func() {})
 	if left := x.wire.Untripped(); len(left) > 0 {
 		t.Errorf("no kill came at %v", left)
 	}
@@ -270,7 +278,7 @@ func (x *trial) killsAtRandom(*testing.T) {
 
 // rate has all the sessions fall due at once, with no pace to speak of.
 func (x *trial) rate(t *testing.T) {
-	x.daemon.start("", "--timeout", timer.String())
+	x.daemon.start("swapSD: true")
 	began := time.Now()
 	x.round(func() {
 		x.awaitEach(x.quiet, began, event.SessionIdle)
@@ -282,20 +290,21 @@ func (x *trial) rate(t *testing.T) {
 }
 
 func (x *trial) comeBacks(t *testing.T) {
-	const short = 3 * time.Second
-	x.daemon.start("", append(asInTheManual, "--timeout", short.String())...)
+	x.daemon.start("", asInTheManual...)
+	x.setTimer(timer)
 	began := time.Now()
 	x.establish(x.alwaysOn...)
 	x.await("three releases each", func() bool {
 		return len(x.about(x.alwaysOn, began, event.SessionReleaseCompleted)) >= 3*len(x.alwaysOn)
 	})
 	times := x.about(x.alwaysOn[:1], began, event.SessionReleased)
-	if first, second := times[1].Time.Sub(times[0].Time), times[2].Time.Sub(times[1].Time); first < 2*short || second < 3*short {
+	if first, second := times[1].Time.Sub(times[0].Time), times[2].Time.Sub(times[1].Time); first < 2*timer || second < 3*timer {
 		t.Errorf("the releases were %v and %v apart", first, second)
 	}
+	x.setTimer(time.Hour)
 	x.released(x.alwaysOn, began)
 	for _, u := range x.alwaysOn {
-		if !u.works() {
+		if !x.works(u) {
 			t.Errorf("%s is left with a dead session", u.Name())
 		}
 	}
@@ -304,7 +313,7 @@ func (x *trial) comeBacks(t *testing.T) {
 }
 
 func (x *trial) orders(t *testing.T) {
-	x.daemon.start("", append(asInTheManual, "--timeout", "1h")...)
+	x.daemon.start("", asInTheManual...)
 	ues, began := x.quiet[:6], time.Now()
 	x.establish(ues...)
 	traffic := x.keepBusy(ues...)
@@ -345,7 +354,8 @@ func (x *trial) restarts(t *testing.T) {
 	x.traffic.stop()
 	x.switchOff(x.busy...)
 	x.busy = nil
-	x.daemon.start(x.viaTripwire(), append(asInTheManual, "--timeout", "3s")...)
+	x.daemon.start(x.viaTripwire(), asInTheManual...)
+	x.setTimer(timer)
 	for i, c := range []struct {
 		function
 		after standin.Kind

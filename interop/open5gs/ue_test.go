@@ -16,8 +16,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/idlewheel/idlewheel/internal/sbi"
 )
@@ -53,27 +53,42 @@ func cli(where []string, node, command string) string {
 
 func (u *ue) cli(command string) string { return cli(besideUEs, string(u.SUPI()), command) }
 
-var activeSession = regexp.MustCompile(`state: PS-ACTIVE\s(?s:.*?)address: (\S+)`)
+var sessionNews = regexp.MustCompile(`TUN interface\[(\w+), \S+\] is up|Performing local release of PDU session`)
 
-// address returns that of the session which the UE believes in, or "".
-func (u *ue) address() string {
-	if match := activeSession.FindStringSubmatch(u.cli("ps-list")); match != nil {
-		return match[1]
+// device returns the interface of the session that the UE believes in, or "".
+func (c *core) device(u *ue) (name string) {
+	for _, news := range sessionNews.FindAllStringSubmatch(c.log(u.Name()), -1) {
+		name = news[1]
 	}
-	return ""
+	return name
+}
+
+// each calls do for all the UEs, several at a time.
+func each(ues []*ue, do func(*ue)) {
+	var group errgroup.Group
+	group.SetLimit(8)
+	for _, u := range ues {
+		group.Go(func() error {
+			do(u)
+			return nil
+		})
+	}
+	_ = group.Wait()
 }
 
 // register starts the UEs. One that misses the cell at its start is started again.
 func (c *core) register(ues ...*ue) {
-	for _, u := range ues {
-		args := append(slices.Clone(besideUEs), ueransim("nr-ue"), "--no-routing-config", "-c", c.file(u.Name()+".yaml", render(c, "ue", u)))
-		c.await("the registration of "+u.Name(), func() bool {
-			c.start(u.Name(), nil, args...)
-			ok := within(5*time.Second, func() bool { return strings.Contains(c.log(u.Name()), "Initial Registration is successful") })
-			if !ok {
+	registered := func(u *ue) bool { return strings.Contains(c.log(u.Name()), "Initial Registration is successful") }
+	for group := range slices.Chunk(slices.Clone(ues), 8) {
+		c.await("the registrations", func() bool {
+			for _, u := range group {
 				c.stop(u.Name())
+				c.start(u.Name(), nil, append(slices.Clone(besideUEs), ueransim("nr-ue"), "--no-routing-config", "-c", c.file(u.Name()+".yaml", render(c, "ue", u)))...)
 			}
-			return ok
+			return within(5*time.Second, func() bool {
+				group = slices.DeleteFunc(group, registered)
+				return len(group) == 0
+			})
 		})
 	}
 }
@@ -89,25 +104,25 @@ func (c *core) switchOff(ues ...*ue) {
 // establish gives each UE a session. UERANSIM sends only its second attempt, after 16 s.
 func (c *core) establish(ues ...*ue) {
 	c.register(slices.DeleteFunc(slices.Clone(ues), func(u *ue) bool { return c.process(u.Name()) != nil })...)
-	for _, u := range ues {
+	each(ues, func(u *ue) {
 		if !u.AlwaysOn {
 			u.cli("ps-establish IPv4 --sst 1 --sd 10 --dnn internet")
 		}
-	}
+	})
 	for _, u := range ues {
-		c.await("a session of "+u.Name(), func() bool { return u.address() != "" })
+		c.await("a session of "+u.Name(), func() bool { return c.device(u) != "" })
 	}
 }
 
 // disconnect has the gNB release the UEs' connections, which leaves them CM-IDLE.
 func (c *core) disconnect(ues ...*ue) {
 	views, listed := c.views(amf), cli(nil, gnbName, "ue-list")
-	for _, u := range ues {
+	each(ues, func(u *ue) {
 		id := regexp.MustCompile(fmt.Sprintf(`ue-id: (\d+)\s+ran-ngap-id: %d\b`, views[u.SUPI()].GNB.ID)).FindStringSubmatch(listed)
 		if id != nil && views[u.SUPI()].CMState != "idle" {
 			cli(nil, gnbName, "ue-release "+id[1])
 		}
-	}
+	})
 	c.await("CM-IDLE", func() bool {
 		views := c.views(amf)
 		return !slices.ContainsFunc(ues, func(u *ue) bool { return views[u.SUPI()].CMState != "idle" })
@@ -131,8 +146,11 @@ func (c *core) serveEcho() {
 }
 
 // dial returns a socket on the UE's session.
-func (u *ue) dial() (net.Conn, error) {
-	address := net.ParseIP(u.address())
+func (c *core) dial(u *ue) (net.Conn, error) {
+	device := c.device(u)
+	if device == "" {
+		return nil, fmt.Errorf("%s has no session", u.Name())
+	}
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	home, err := netns.Get()
@@ -149,16 +167,10 @@ func (u *ue) dial() (net.Conn, error) {
 		return nil, err
 	}
 	defer netns.Set(home) //nolint:errcheck // it has just left it
-	addresses, err := netlink.AddrList(nil, netlink.FAMILY_V4)
-	for _, a := range slices.Backward(addresses) {
-		if a.IP.Equal(address) && strings.HasPrefix(a.Label, u.Name()+"t") {
-			dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
-				return raw.Control(func(fd uintptr) { _ = syscall.BindToDevice(int(fd), a.Label) })
-			}}
-			return dialer.Dial("udp", echoAddress)
-		}
-	}
-	return nil, fmt.Errorf("%s has no session (%v)", u.Name(), err)
+	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+		return raw.Control(func(fd uintptr) { _ = syscall.BindToDevice(int(fd), device) }) // if not, no route leads there
+	}}
+	return dialer.Dial("udp", echoAddress)
 }
 
 func ping(conn net.Conn, patience time.Duration) bool {
@@ -169,9 +181,9 @@ func ping(conn net.Conn, patience time.Duration) bool {
 }
 
 // works reports whether the UE's session carries a ping. The one that wakes an idle UE is lost.
-func (u *ue) works() bool {
+func (c *core) works(u *ue) bool {
 	return within(10*time.Second, func() bool {
-		conn, err := u.dial()
+		conn, err := c.dial(u)
 		if err != nil {
 			return false
 		}
@@ -193,7 +205,7 @@ func (c *core) keepBusy(ues ...*ue) *traffic {
 	for _, u := range ues {
 		var conn net.Conn
 		c.await("a socket of "+u.Name(), func() bool {
-			conn, _ = u.dial()
+			conn, _ = c.dial(u)
 			return conn != nil
 		})
 		pingers.Go(func() {

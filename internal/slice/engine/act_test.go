@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -68,6 +69,46 @@ func TestPendingReleaseSurvivesEachStage(t *testing.T) {
 		r.start()
 		if len(r.h.jobs) > 0 {
 			r.t.Error("a finished job came back")
+		}
+	})
+}
+
+func TestAJobEndsInAnEventThatSaysWhoWasNotTold(t *testing.T) {
+	inBubble(t, func(r *rig) {
+		r.parts.Config.Nsmf.Hosts, r.parts.Config.Nsmf.ReleaseConnected = []string{"smf"}, true
+		r.startSession(sbi.Idle)
+		r.revoke()
+		r.must(r.register("a", sbi.Connected))
+		r.wantDue(true)
+		r.onlyJob().OnReleased()
+		r.kill()
+		r.start()
+		if !r.onlyJob().NeedsNAS() {
+			t.Error("the job has forgotten that its UE was connected")
+		}
+		r.h.with(func() { r.h.events = nil })
+		r.onlyJob().Done(Ending{Step: "tell-ue", Reason: "it is connected"})
+		r.want("session.release-failed a")
+	})
+}
+
+func TestACoresOwnReleaseGetsTheOrdersAndNsmfNothing(t *testing.T) {
+	inBubble(t, func(r *rig) {
+		var orders []slice.Order
+		r.parts.Orders = func(more []slice.Order) { r.h.with(func() { orders = append(orders, more...) }) }
+		r.parts.Config.Nsmf.Hosts, r.parts.Config.Release.Core = []string{"smf"}, "open5gs"
+		r.startSession(sbi.Idle)
+		r.revoke()
+		jobs := len(r.h.jobs)
+		r.kill()
+		r.start()
+		order := slice.Order{Ref: 7, SUPI: "a", Cause: sbi.CauseSliceNotAuthorized}
+		if cause, err := r.Due(r.t.Context(), 7, "a"); cause != order.Cause || err != nil || jobs > 0 {
+			t.Errorf("got %q, %v, and %d jobs", cause, err, jobs)
+		}
+		r.must(r.Authorize(r.t.Context(), "a", one))
+		if want := []slice.Order{order, order, {Ref: 7, SUPI: "a"}}; !slices.Equal(orders, want) {
+			t.Errorf("got %v, want %v", orders, want)
 		}
 	})
 }

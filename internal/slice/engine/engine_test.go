@@ -54,7 +54,8 @@ func TestIdleEngineWritesNothing(t *testing.T) {
 		var before int
 		r.h.with(func() { before = r.h.commits })
 		time.Sleep(50 * time.Second)
-		if r.kill(); r.h.commits != before {
+		r.kill()
+		if r.h.commits != before {
 			r.t.Errorf("%d commits with nothing to do", r.h.commits-before)
 		}
 	})

@@ -85,7 +85,8 @@ func (h *fakeHost) Commit(_ context.Context, b *store.Batch) error {
 		}
 	}
 	return b.Writes().Each(func(key, value []byte) {
-		if h.state[string(key)] = string(value); value == nil {
+		h.state[string(key)] = string(value)
+		if value == nil {
 			delete(h.state, string(key))
 		}
 	})
@@ -116,7 +117,8 @@ func (h *fakeHost) Stats(context.Context) (session.Stats, error) { return sessio
 
 func (h *fakeHost) SetTimers(_ context.Context, values ...session.TimerValue) (err error) {
 	h.with(func() {
-		if err = h.serviceErr; err == nil {
+		err = h.serviceErr
+		if err == nil {
 			for _, v := range values {
 				h.timers[v.SNSSAI] = v.Timer
 			}
