@@ -105,12 +105,14 @@ func putJSON[T any](b *store.Batch, key []byte, v T) {
 type ledger struct {
 	journal Journal
 
-	committing sync.Mutex
-	taken      *store.Batch // being committed, or refused; guarded by committing
+	committing       sync.Mutex   // guards the next three
+	taken            *store.Batch // being committed, or refused
+	takenUpTo, saved uint64       // in stagings
 
-	mu      sync.Mutex
-	open    *store.Batch
-	failure error // of the last commit
+	mu       sync.Mutex
+	open     *store.Batch
+	stagings uint64
+	failure  error // of the last commit
 }
 
 // stage adds writes to the next commit.
@@ -120,7 +122,11 @@ func (l *ledger) stage(write func(*store.Batch)) {
 	if l.open == nil {
 		l.open = new(store.Batch)
 	}
+	before := l.open.Size()
 	write(l.open)
+	if l.open.Size() != before {
+		l.stagings++
+	}
 }
 
 // emit adds an event to a batch that stage gave, unless too many wait for the disk.
@@ -139,29 +145,27 @@ func (l *ledger) failing() error {
 
 // commit makes all that has been staged durable.
 func (l *ledger) commit() error {
+	l.mu.Lock()
+	needed := l.stagings
+	l.mu.Unlock()
 	l.committing.Lock()
 	defer l.committing.Unlock()
-	if err := l.flush(); err != nil {
-		return err
+	for l.saved < needed { // as a rule another's commit has seen to it
+		l.mu.Lock()
+		if l.taken == nil {
+			l.taken, l.takenUpTo, l.open = l.open, l.stagings, nil
+		}
+		l.mu.Unlock()
+		err := l.journal.Commit(context.Background(), l.taken)
+		l.mu.Lock()
+		l.failure = err
+		l.mu.Unlock()
+		if err != nil {
+			return err
+		}
+		l.taken, l.saved = nil, l.takenUpTo
 	}
-	l.mu.Lock()
-	l.taken, l.open = l.open, nil
-	l.mu.Unlock()
-	return l.flush()
-}
-
-func (l *ledger) flush() error {
-	if l.taken == nil || l.taken.Empty() {
-		return nil
-	}
-	err := l.journal.Commit(context.Background(), l.taken)
-	if err == nil {
-		l.taken = nil
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.failure = err
-	return err
+	return nil
 }
 
 // values are one core's Values.
