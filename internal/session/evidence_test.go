@@ -104,6 +104,14 @@ func TestAliasesCountOnBothSidesOfTheTranslation(t *testing.T) {
 	}
 }
 
+func TestOnlyASessionOnLoopbackNeedsNoSocket(t *testing.T) {
+	for n3, want := range map[netip.Addr]session.Reason{n4.N3: session.NoSocket, netip.MustParseAddr("127.0.0.7"): session.Watched} {
+		r := newRig(t, tenSeconds, func(c *session.Config) { c.Host = host{tunnels: session.Sight{Blind: session.NoSocket}} })
+		r.play(r.Establish(1, 2, n4.Uplink(1, n4.FTEID(pfcp.Tunnel{Addr: n3, TEID: 1}))))
+		r.at(1).expectUnwatched(want)
+	}
+}
+
 func TestNoReportsForAUPFThatHasGone(t *testing.T) {
 	r := newRig(t, tenSeconds)
 	r.establish()

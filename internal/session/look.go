@@ -77,15 +77,15 @@ func (c *Core) sight(s *pfcp.Session, now time.Duration) (all Sight) {
 
 func (c *Core) tunnelSight(s *pfcp.Session, tunnel pfcp.Tunnel, local bool) Sight {
 	sight := c.cfg.Host.Tunnel(tunnel.Addr, local)
-	if sight.Blind == NoSocket && !tunnel.Addr.IsLoopback() && sendsToLoopback(s) {
-		sight.Blind = Watched // only the kernel reaches such a peer, so the kernel carries this session
+	if sight.Blind == NoSocket && usesLoopback(s) {
+		sight.Blind = Watched // only the kernel reaches such an address, so the kernel carries this session
 	}
 	return sight
 }
 
-func sendsToLoopback(s *pfcp.Session) bool {
-	for tunnel, local := range s.Tunnels() {
-		if !local && tunnel.Addr.IsLoopback() {
+func usesLoopback(s *pfcp.Session) bool {
+	for tunnel := range s.Tunnels() {
+		if tunnel.Addr.IsLoopback() {
 			return true
 		}
 	}
