@@ -230,7 +230,8 @@ func sliceLateness(b *testing.B, timers *engine.Engine, log event.Log, on sbi.SN
 			b.Fatal(err)
 		}
 		for _, e := range entries {
-			switch after = e.ID; {
+			after = e.ID
+			switch {
 			case e.Is(event.SliceDeregistered):
 				late = append(late, time.Since(<-deadlines))
 			case e.Is(event.UEUpdateDue):
