@@ -72,7 +72,7 @@ func serveGuest() error {
 	go func() {
 		for packet := make([]byte, 64); ; {
 			if n, from, err := echo.ReadFrom(packet); err == nil {
-				echo.WriteTo(packet[:n], from)
+				_, _ = echo.WriteTo(packet[:n], from) // the sender counts it as lost
 			}
 		}
 	}()
@@ -137,7 +137,7 @@ func boot(t *testing.T, here *Machine, programs ...string) *guest {
 		}
 	}
 	var kernel string
-	check(t, filepath.WalkDir(installed(t, "GUEST_KERNEL"), func(path string, entry fs.DirEntry, err error) error {
+	check(t, filepath.WalkDir(installed(t, "GUEST_KERNEL"), func(path string, _ fs.DirEntry, err error) error {
 		switch name := filepath.Base(path); {
 		case strings.HasPrefix(name, "vmlinuz-"):
 			kernel = path

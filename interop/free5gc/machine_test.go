@@ -51,7 +51,7 @@ func (m *Machine) Start(p Program, _ *struct{}) error {
 	}
 	started := &process{cmd.Process, make(chan struct{})}
 	go func() {
-		cmd.Wait()
+		_ = cmd.Wait() // any end counts
 		close(started.ended)
 	}()
 	m.mu.Lock()
@@ -127,7 +127,7 @@ func (m *Machine) close() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, p := range m.processes {
-		p.Kill()
+		_ = p.Kill() // it may have ended
 		<-p.ended
 	}
 }

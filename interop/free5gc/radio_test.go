@@ -3,6 +3,7 @@
 package free5gc
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"regexp"
@@ -68,14 +69,17 @@ func (c *core) tell(u ue, command string) (answer string) {
 
 // establish gives each UE a session, and calls then as soon as it has one.
 // UERANSIM sends only its retry of the request, which comes after 16 s.
-func (c *core) establish(all []ue, spacing time.Duration, then func(ue)) {
+func (c *core) establish(all []ue, then func(ue)) {
 	c.t.Helper()
+	// In a longer queue at the emulated AMF, UEs would ask again and lose their new session.
+	const spacing = 1200 * time.Millisecond
 	var asked []ue
-	start, next := time.Now(), 0
+	var latest time.Time
+	next := 0
 	await(c.t, 5*time.Minute, "the UEs' sessions", func() bool {
-		for ; next < len(all) && time.Since(start) >= time.Duration(next)*spacing; next++ {
+		if next < len(all) && time.Since(latest) >= spacing {
 			c.tell(all[next], "ps-establish IPv4 --dnn internet --sst 1 --sd 0x"+all[next].sd())
-			asked = append(asked, all[next])
+			asked, latest, next = append(asked, all[next]), time.Now(), next+1
 		}
 		asked = slices.DeleteFunc(asked, func(u ue) bool {
 			has := u.device() != ""
@@ -118,8 +122,8 @@ type pinger struct {
 
 func (c *core) pinger(u ue) *pinger {
 	dialer := net.Dialer{Control: func(_, _ string, socket syscall.RawConn) (err error) {
-		socket.Control(func(fd uintptr) { err = syscall.BindToDevice(int(fd), u.device()) })
-		return err
+		entered := socket.Control(func(fd uintptr) { err = syscall.BindToDevice(int(fd), u.device()) })
+		return errors.Join(entered, err)
 	}}
 	conn, err := dialer.Dial("udp", internet+":7")
 	check(c.t, err)

@@ -63,6 +63,6 @@ func (c *core) relay(f function) {
 	server.Protocols.SetUnencryptedHTTP2(true)
 	listener, err := net.Listen("tcp", f.registered()+":8000")
 	check(c.t, err)
-	go server.Serve(listener)
+	go server.Serve(listener) //nolint:errcheck // it ends with the test
 	c.t.Cleanup(func() { server.Close() })
 }

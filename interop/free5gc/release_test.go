@@ -57,25 +57,25 @@ func TestReleases(t *testing.T) {
 	for _, u := range ues(1, all) {
 		tr.register(u, false)
 	}
-	tr.establish(tr.busy, 0, func(u ue) { tr.note(u, false) })
+	tr.establish(tr.busy, func(u ue) { tr.note(u, false) })
 	stopPings := tr.keepBusy()
 
-	tr.open(0)
+	tr.open()
 	tr.startDaemon()
 	tr.guest.start("events", "idlewheel", "events", "--follow", "--json")
 	tr.judge("older than the first start, and due at once")
 	t.Log("doctor says:\n", tr.guest.run("idlewheel", "doctor"))
 
-	tr.open(500 * time.Millisecond)
+	tr.open()
 	tr.judge("due one by one")
 
 	tr.restartDaemon("--config", "config/direct.yaml")
-	tr.open(500 * time.Millisecond)
+	tr.open()
 	tr.judge("due one by one, at fixed addresses and with no relay")
 
 	tr.restartDaemon()
 	for range 2 {
-		tr.withKills(func() { tr.open(time.Second) })
+		tr.openWithKills()
 		tr.judge("with kills")
 	}
 
@@ -152,13 +152,13 @@ func (tr *trial) note(u ue, idle bool) {
 }
 
 // open gives each quiet UE a session, and makes every other UE idle.
-func (tr *trial) open(spacing time.Duration) {
-	tr.establish(tr.quiet, spacing, func(u ue) { tr.note(u, u%2 == 0) })
+func (tr *trial) open() {
+	tr.establish(tr.quiet, func(u ue) { tr.note(u, u%2 == 0) })
 }
 
-// withKills kills the daemon at each harmful call, once before and once after
+// openWithKills opens a round, and kills the daemon at each harmful call, once before and once after
 // the call takes effect.
-func (tr *trial) withKills(open func()) {
+func (tr *trial) openWithKills() {
 	killed := make(chan error)
 	done := make(chan struct{})
 	go func() {
@@ -179,7 +179,7 @@ func (tr *trial) withKills(open func()) {
 			}
 		}
 	}()
-	open()
+	tr.open()
 	<-done
 }
 
@@ -280,7 +280,7 @@ func (tr *trial) judge(round string) {
 // withoutPaging shows that an idle UE which is not paged keeps its session until its next packet.
 func (tr *trial) withoutPaging() {
 	some := tr.quiet[:min(4, len(tr.quiet))]
-	tr.establish(some, 0, func(u ue) { tr.note(u, true) })
+	tr.establish(some, func(u ue) { tr.note(u, true) })
 	tr.awaitReleases(some)
 	for _, u := range some {
 		before := tr.holders(u, tr.guest.sessions())

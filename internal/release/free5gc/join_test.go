@@ -113,7 +113,7 @@ func TestAReusedAddressNamesItsNewOwner(t *testing.T) {
 	r := newRig(t, free5gctest.Config{})
 	old := r.named(1)
 	r.core.Change(old.ref, func(s *free5gctest.Session) { s.Drop(event.SMF) }) // the AMF goes on listing it
-	r.keeper.Forget(t.Context(), old.n4)
+	r.keeper.end(old.n4)
 	next := r.onUPF(1)
 	r.round()
 	r.wantName(next, "")
@@ -127,7 +127,7 @@ func TestASessionThatEndsDuringTheJoinPassesItsNameToNoOther(t *testing.T) {
 	old := r.establish(1)
 	var next session.Ref
 	r.after(string(old.ref), func() {
-		r.keeper.Forget(t.Context(), old.n4)
+		r.keeper.end(old.n4)
 		r.core.Change(old.ref, func(s *free5gctest.Session) { s.Drop(event.Everyone()...) })
 		r.atCore(2, func(s *free5gctest.Session) { s.Address = ueAddress(1) })
 		next = r.onUPF(1)

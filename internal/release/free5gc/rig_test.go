@@ -2,7 +2,6 @@ package free5gc
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -120,12 +119,15 @@ func (k *keeper) Adopt(_ context.Context, sessions ...pfcp.Adoption) error {
 }
 
 func (k *keeper) Forget(_ context.Context, ref session.Ref) (bool, error) {
+	k.end(ref)
+	return true, nil
+}
+
+func (k *keeper) end(ref session.Ref) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	_, had := k.sessions[ref]
 	delete(k.sessions, ref)
 	k.observe([]session.Change{{Kind: session.Released, Identity: session.Identity{Ref: ref}}})
-	return had, nil
 }
 
 type values struct{ sync.Map }
@@ -162,11 +164,11 @@ func newRig(t *testing.T, conf free5gctest.Config, settings ...func(*rig, *relea
 	if conf.UserPlane == "" {
 		conf.UserPlane = free5gctest.OneUPF(upfN4, upfN3)
 	}
-	conf.Delete = func(s free5gctest.Session) (err error) {
+	conf.Delete = func(s free5gctest.Session) error {
 		if r.n4Failure == nil {
-			_, err = r.keeper.Forget(t.Context(), r.onN4[s.SUPI])
+			r.keeper.end(r.onN4[s.SUPI])
 		}
-		return errors.Join(err, r.n4Failure)
+		return r.n4Failure
 	}
 	r.core = free5gctest.Start(conf)
 	t.Cleanup(func() {

@@ -172,7 +172,7 @@ func TestTheDeletionOfAnotherSessionRaisesTheAlarm(t *testing.T) {
 func TestAContextThatOutlivesItsDeletionIsWaitedFor(t *testing.T) {
 	r := newRig(t, free5gctest.Config{})
 	u := r.named(1)
-	r.core.HangUp(releasePath, false, func() { r.keeper.Forget(t.Context(), u.n4) })
+	r.core.HangUp(releasePath, false, func() { r.keeper.end(u.n4) })
 	job := r.job(u.n4)
 	r.want(job, "wait", string(stepReleaseContext))
 	job.Begun = job.Begun.Add(-settleTime)
