@@ -10,8 +10,12 @@ func FuzzNetlink(f *testing.F) {
 	f.Add(policy)
 	f.Add(slices.Concat([]byte{44, 0, 0, 0, 16, 0, 0, 0}, make([]byte, 8+16), []byte{12, 0, 43, 0, 5, 0, 2, 0, 1, 0, 0, 0}))
 	f.Fuzz(func(t *testing.T, b []byte) {
-		for header, body := range messages(b) {
-			parsePlainRoute(header.Type, body)
+		for _, body := range messages(b) {
+			parseRoute(body, func(r route, _ bool) {
+				if !newAtlas(0, []claim{{r.prefix, 1}}).valid() {
+					t.Fatalf("%+v breaks an atlas", r)
+				}
+			})
 			parseRule(body, allIPv4)
 			parseDiag(body)
 			parseSocketLine(string(body))

@@ -7,75 +7,89 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
-// readRoutes reads all tables of the calling thread's network namespace.
-func readRoutes() (locals, routes []route, err error) {
+// routes returns the host's own addresses, and the next hops of all other routes in all tables.
+func (s *socket) routes() (locals, routes []route, err error) {
 	locals = []route{{prefix: loopbackIPv4, ifindex: loopback}}
-	add := func(r netlink.Route) bool {
-		addr, _ := netip.AddrFromSlice(r.Dst.IP)
-		if r.Family == unix.AF_INET {
-			addr = addr.Unmap()
-		}
-		bits, _ := r.Dst.Mask.Size()
-		prefix := netip.PrefixFrom(addr, bits).Masked()
-		by := func(ifindex int) route {
-			return route{prefix: prefix, table: r.Table, ifindex: ifindex, metric: r.Priority}
-		}
-		switch r.Type {
-		case unix.RTN_LOCAL:
-			if r.Table == unix.RT_TABLE_LOCAL || prefix.IsSingleIP() {
-				locals = append(locals, by(r.LinkIndex))
-			} else { // a transparent proxy's catch-all is no address of the host's
-				routes = append(routes, by(loopback))
+	for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
+		request := [unix.SizeofRtMsg]byte{family}
+		err := s.dump(unix.RTM_GETROUTE, request[:], func(body []byte) {
+			if octetAt(body, 0) != family { // a kernel without the family answers for all others
+				return
 			}
-		case unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT:
-			routes = append(routes, by(rejected))
-		case unix.RTN_THROW:
-			routes = append(routes, by(thrown))
-		case unix.RTN_UNICAST:
-			if len(r.MultiPath) == 0 {
-				r.MultiPath = []*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via, Flags: r.Flags, Encap: r.Encap}}
-			}
-			for _, hop := range r.MultiPath {
-				found := by(exit(hop.LinkIndex, hop.Encap))
-				found.gateway, found.dead = hop.Gw != nil || hop.Via != nil, hop.Flags&unix.RTNH_F_DEAD != 0
-				routes = append(routes, found)
-			}
-		}
-		return true
-	}
-	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
-		anyTable := &netlink.Route{Table: unix.RT_TABLE_UNSPEC}
-		if err := netlink.RouteListFilteredIter(family, anyTable, netlink.RT_FILTER_TABLE, add); err != nil {
+			parseRoute(body, func(r route, local bool) {
+				if local {
+					locals = append(locals, r)
+				} else {
+					routes = append(routes, r)
+				}
+			})
+		})
+		if err != nil {
 			return nil, nil, fmt.Errorf("list routes: %w", err)
 		}
 	}
 	return locals, routes, nil
 }
 
-// exit returns the interface on which a next hop's packets can be seen.
-func exit(ifindex int, encap netlink.Encap) int {
-	// An IP tunnel's parameters are applied by its device, after the hook.
-	if encap != nil && encap.Type() != nl.LWTUNNEL_ENCAP_IP && encap.Type() != nl.LWTUNNEL_ENCAP_IP6 {
-		return noInterface
+// parseRoute reads RTM_NEWROUTE, and calls found for each next hop.
+func parseRoute(body []byte, found func(r route, local bool)) {
+	const dstBits, kind, flags = 1, 7, 8 // in struct rtmsg
+	attrs := skip(body, unix.SizeofRtMsg)
+	dst, ok := netip.AddrFromSlice(attribute(attrs, unix.RTA_DST))
+	if !ok {
+		dst = map[byte]netip.Addr{unix.AF_INET: allIPv4.Addr(), unix.AF_INET6: allIPv6.Addr()}[octetAt(body, 0)]
 	}
-	return ifindex
+	r := route{
+		prefix: netip.PrefixFrom(dst, int(octetAt(body, dstBits))).Masked(), table: int(uint32At(attribute(attrs, unix.RTA_TABLE), 0)),
+		ifindex: int(uint32At(attribute(attrs, unix.RTA_OIF), 0)), metric: int(uint32At(attribute(attrs, unix.RTA_PRIORITY), 0)),
+	}
+	if !r.prefix.IsValid() || uint32At(body, flags)&unix.RTM_F_CLONED != 0 {
+		return
+	}
+	switch octetAt(body, kind) {
+	case unix.RTN_LOCAL:
+		local := r.table == unix.RT_TABLE_LOCAL || r.prefix.IsSingleIP()
+		if !local { // a transparent proxy's catch-all is no address of the host's
+			r.ifindex = loopback
+		}
+		found(r, local)
+	case unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT:
+		r.ifindex = rejected
+		found(r, false)
+	case unix.RTN_THROW:
+		r.ifindex = thrown
+		found(r, false)
+	case unix.RTN_UNICAST:
+		hops := attribute(attrs, unix.RTA_MULTIPATH)
+		if hops == nil {
+			found(r.through(r.ifindex, uint32At(body, flags), attrs), false)
+		}
+		for len(hops) >= unix.SizeofRtNexthop {
+			size := min(max(int(binary.NativeEndian.Uint16(hops)), unix.SizeofRtNexthop), len(hops))
+			found(r.through(int(uint32At(hops, 4)), uint32(hops[2]), hops[unix.SizeofRtNexthop:size]), false)
+			hops = skip(hops, size)
+		}
+	}
 }
 
-// parsePlainRoute reads a notification about a unicast route that has one next
-// hop and wraps nothing. It returns false for any other.
-func parsePlainRoute(kind uint16, body []byte) (route, bool) {
-	if kind != unix.RTM_NEWROUTE && kind != unix.RTM_DELROUTE || len(body) < unix.SizeofRtMsg {
-		return route{}, false
+// through returns r with a next hop.
+func (r route) through(ifindex int, flags uint32, attrs []byte) route {
+	r.ifindex, r.dead = ifindex, flags&unix.RTNH_F_DEAD != 0
+	for kind, value := range attributes(attrs) {
+		switch {
+		case kind == unix.RTA_GATEWAY || kind == unix.RTA_VIA:
+			r.gateway = true
+		case kind == unix.RTA_ENCAP_TYPE && len(value) >= 2:
+			// An IP tunnel's parameters are applied by its device, after the hook.
+			if encap := binary.NativeEndian.Uint16(value); encap != unix.LWTUNNEL_ENCAP_IP && encap != unix.LWTUNNEL_ENCAP_IP6 {
+				r.ifindex = noInterface
+			}
+		}
 	}
-	header, attrs := nl.DeserializeRtMsg(body), body[unix.SizeofRtMsg:]
-	addr, ok := netip.AddrFromSlice(attribute(attrs, unix.RTA_DST))
-	r := route{prefix: netip.PrefixFrom(addr, int(header.Dst_len)), ifindex: int(uint32At(attribute(attrs, unix.RTA_OIF), 0))}
-	return r, ok && header.Type == unix.RTN_UNICAST && attribute(attrs, unix.RTA_ENCAP) == nil && attribute(attrs, unix.RTA_MULTIPATH) == nil
+	return r
 }
 
 // rules returns the policy rules, in their order. A rule for VRFs becomes one

@@ -161,12 +161,27 @@ func (k lookup) answers(r rule) atlas {
 
 // exits judges the hooks on every way by which the flows may leave for each destination.
 func (j *judgement) exits(flows []flow) atlas {
-	k := lookup{routes: func(table int) []route { return j.tables[table] }, verdict: j.unseenOn, merge: both, unbound: never}
 	all := uniform(session.Watched)
+	if j.allSeen() {
+		return all
+	}
+	k := lookup{routes: func(table int) []route { return j.tables[table] }, verdict: j.unseenOn, merge: both, unbound: never}
 	for _, f := range flows {
 		all = all.and(k.follow(j.rules, f))
 	}
 	return all
+}
+
+// allSeen reports whether every way out is seen, so that it does not matter which a packet takes.
+func (l *layout) allSeen() bool {
+	seen := map[int]bool{anyInterface: true, rejected: true, thrown: true}
+	for _, i := range l.interfaces {
+		if i.unseen != session.Watched {
+			return false
+		}
+		seen[i.Index] = true
+	}
+	return !slices.ContainsFunc(l.routes, func(r route) bool { return !seen[r.ifindex] })
 }
 
 // steered judges the ways that exits leaves out, by source: a socket on the
@@ -210,18 +225,17 @@ func nearer(a, b session.Sight) session.Sight { return session.Sight{Blind: min(
 // prefix's least metric.
 func preferred(routes []route, crowded map[int]bool) (hops []route) {
 	least := map[netip.Prefix]int{}
-	seen := map[route]bool{}
 	for _, r := range routes {
 		if crowded[r.ifindex] {
 			r.prefix = widen(r.prefix)
 		}
-		if r.dead || seen[r] {
+		if r.dead || len(hops) > 0 && hops[len(hops)-1] == r { // the kernel lists a crowd in order
 			continue
 		}
 		if metric, ok := least[r.prefix]; !ok || r.metric < metric {
 			least[r.prefix] = r.metric
 		}
-		seen[r], hops = true, append(hops, r)
+		hops = append(hops, r)
 	}
 	return slices.DeleteFunc(hops, func(r route) bool { return r.metric > least[r.prefix] })
 }

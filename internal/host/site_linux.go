@@ -136,7 +136,7 @@ func (s *site) look() (*survey, error) {
 // again when we look, so it is noted now.
 func (s *site) readNews() error {
 	lost, err := s.rtNews.drain(func(kind uint16, body []byte) {
-		if r, plain := parsePlainRoute(kind, body); plain && r.prefix != widen(r.prefix) && s.crowds[route{prefix: widen(r.prefix), ifindex: r.ifindex}] {
+		if (kind == unix.RTM_NEWROUTE || kind == unix.RTM_DELROUTE) && s.inACrowd(body) {
 			s.rerouted = true
 			return
 		}
@@ -161,6 +161,16 @@ func (s *site) readNews() error {
 		s.passed = append(s.passed, passing.judge())
 	}
 	return err
+}
+
+// inACrowd reports whether a notification is about one route of a crowd.
+func (s *site) inACrowd(body []byte) bool {
+	all := len(s.crowds) > 0
+	parseRoute(body, func(r route, local bool) {
+		block := widen(r.prefix)
+		all = all && !local && block != r.prefix && s.crowds[route{prefix: block, ifindex: r.ifindex}]
+	})
+	return all
 }
 
 func (s *site) notePulse(ifindex int, now pulse) {
@@ -190,10 +200,10 @@ func (s *site) read(l *layout) (err error) {
 	if err := s.eyes.cover(l.interfaces, s.noteGap); err != nil {
 		return err
 	}
+	if l.locals, l.routes, err = s.links.routes(); err != nil {
+		return err
+	}
 	err = s.netns.do(func() (err error) {
-		if l.locals, l.routes, err = readRoutes(); err != nil {
-			return err
-		}
 		s.guard(l)
 		l.policies, err = readPolicies()
 		return err
@@ -267,8 +277,7 @@ func (s *site) note(l *layout) {
 	s.addresses = slices.DeleteFunc(slices.Clone(known.Locals), func(p netip.Prefix) bool { return p.Addr().IsLoopback() })
 
 	s.crowds = map[route]bool{}
-	if crowded := l.crowded(); !slices.ContainsFunc(l.routes, func(r route) bool { return r.ifindex == noInterface }) &&
-		!slices.ContainsFunc(l.interfaces, func(i Interface) bool { return i.unseen != session.Watched }) {
+	if crowded := l.crowded(); l.allSeen() {
 		for _, r := range l.routes {
 			if crowded[r.ifindex] {
 				s.crowds[route{prefix: widen(r.prefix), ifindex: r.ifindex}] = true

@@ -265,14 +265,8 @@ func TestListedInterfaces(t *testing.T) {
 func TestRoutes(t *testing.T) {
 	onHost(t, false, func(r *rig) {
 		r.start()
-		w := r.byHand() // adding such a route writes to a variable of the netlink package
 		hosttest.WrappingRoute(r, gnb, "n3")
-		must(r, w.check())
-		if got := blindness(w.view.Load()); got != (verdicts{Downlink: session.HookMissing}) {
-			r.Fatalf("with a route that wraps: got %+v", got)
-		}
-		go w.run()
-		r.watcher = w
+		r.wantBlind("with a route that wraps", verdicts{Downlink: session.HookMissing})
 		hosttest.Run(r, "ip route del 192.0.2.2")
 		r.wantBlind("without it", verdicts{})
 
