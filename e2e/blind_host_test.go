@@ -317,3 +317,18 @@ func TestAHookLostJustBeforeADeadlineCausesNoReport(t *testing.T) {
 	}
 	r.wantAWholeTimerAfter(lost, ids...)
 }
+
+// The gNB's own address has matched before, so only conntrack tells of the translation.
+func TestNATThatBeginsLaterCausesNoReport(t *testing.T) {
+	if !isolate(t) {
+		return
+	}
+	r, ids, stop := busyRig(t, "")
+	r.keepBusy(r.Downlink, ids...)
+	r.eventually("downlink", func() bool { return r.Counts().Downlink > 0 })
+	stop()
+	r.translate()
+	r.awaitUnwatched(session.Stray, ids...)
+	r.outlast()
+	r.wantReports(0, ids...)
+}

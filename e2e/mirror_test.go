@@ -3,9 +3,12 @@
 package e2e
 
 import (
+	"net"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/host/hosttest"
@@ -35,6 +38,20 @@ func (r *rig) copies(verb string, hooks ...string) {
 	}
 }
 
+// sendLLDP sends a frame that a switch may send down its mirror port, and that is no loss.
+func sendLLDP() error {
+	span, err := net.InterfaceByName("span")
+	if err != nil {
+		return err
+	}
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	return unix.Sendto(fd, []byte{0x01, 0x80, 0xc2, 0, 0, 0x0e, 2, 12: 0x88, 0xcc, 59: 0}, 0, &unix.SockaddrLinklayer{Ifindex: span.Index})
+}
+
 func (r *rig) wantNoIdleEvent(ids ...lab.ID) {
 	r.t.Helper()
 	for _, e := range r.events(event.SessionIdle) {
@@ -53,7 +70,9 @@ func TestAMirrorOfAnXDPUPFGivesEventsAndSendsNothing(t *testing.T) {
 	r, flags := mirrorRig(t)
 	r.start(flags...)
 	busy, silent, stop := r.threeKinds()
+	hush := r.keepBusy(func(...lab.ID) error { return r.Far().Do(sendLLDP) })
 	r.awaitEvents(event.SessionIdle, silent...)
+	hush()
 	r.daemon.Kill()
 	r.start(flags...)
 	r.awaitEvents(event.SessionIdle, r.establish(1, lab.Spec{})...)

@@ -2,13 +2,13 @@ package host
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/vishvananda/netlink/nl"
 	cbpf "golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
@@ -29,7 +29,7 @@ const (
 // a packet for any of its addresses on any interface, so only this shows that
 // none arrives there. It wakes nobody: each check reads what has come.
 type lookout struct {
-	posts    map[int]*post // by interface
+	posts    map[int]post // by interface
 	bypasses map[netip.Addr]bypass
 	// The filters pass G-PDUs for wanted, but not for paused.
 	wanted []netip.Prefix
@@ -37,7 +37,7 @@ type lookout struct {
 }
 
 // A post is a packet socket for each of IPv4 and IPv6.
-type post [2]int
+type post = packetSockets
 
 var postProtocols = [2]uint16{unix.ETH_P_IP, unix.ETH_P_IPV6}
 
@@ -47,7 +47,7 @@ type bypass struct {
 }
 
 func newLookout() *lookout {
-	return &lookout{posts: map[int]*post{}, bypasses: map[netip.Addr]bypass{}}
+	return &lookout{posts: map[int]post{}, bypasses: map[netip.Addr]bypass{}}
 }
 
 // guard listens on an interface of the calling thread's network namespace.
@@ -55,15 +55,15 @@ func (l *lookout) guard(ifindex int) (began bool, err error) {
 	if l.posts[ifindex] != nil {
 		return false, nil
 	}
-	p := &post{-1, -1}
+	p := post{-1, -1}
 	for family := 0; family < len(p) && err == nil; family++ {
-		p[family], err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		p[family], err = newPacketSocket()
 	}
 	if err == nil {
 		err = l.filter(p)
 	}
 	for family := 0; family < len(p) && err == nil; family++ {
-		err = unix.Bind(p[family], &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: nl.Swap16(postProtocols[family])})
+		err = bindPacketSocket(p[family], ifindex, postProtocols[family])
 	}
 	if err != nil {
 		p.close()
@@ -71,15 +71,6 @@ func (l *lookout) guard(ifindex int) (began bool, err error) {
 	}
 	l.posts[ifindex] = p
 	return true, nil
-}
-
-// close does not wait, since the kernel takes milliseconds for each socket.
-func (p *post) close() {
-	go func() {
-		for _, fd := range p {
-			unix.Close(fd)
-		}
-	}()
 }
 
 // keepOnly stops listening on the other interfaces.
@@ -128,7 +119,7 @@ func readDestinations(fd int, found func(netip.Addr)) {
 	for range 1024 {
 		n, err := unix.Read(fd, header[:])
 		switch {
-		case err == unix.EAGAIN:
+		case errors.Is(err, unix.EAGAIN):
 			return
 		case n >= 20 && header[0]>>4 == 4:
 			found(netip.AddrFrom4([4]byte(header[16:])))
@@ -138,7 +129,7 @@ func readDestinations(fd int, found func(netip.Addr)) {
 	}
 }
 
-func (l *lookout) filter(p *post) error {
+func (l *lookout) filter(p post) error {
 	for family, fd := range p {
 		raw, err := cbpf.Assemble(l.program(postProtocols[family] == unix.ETH_P_IPV6))
 		if err != nil {

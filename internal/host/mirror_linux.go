@@ -19,6 +19,7 @@ type mirror struct {
 	known *mirrorRecord
 	ends  *ends
 	audit *audit
+	sink  sink
 
 	loss     sign // the latest, at the time when it was noticed
 	audited  sign // the audit's latest that has been noticed
@@ -60,6 +61,7 @@ func openMirror(w *Watcher) (_ way, err error) {
 
 func (m *mirror) close() error {
 	m.ends.close()
+	m.sink.moveTo(0)
 	return nil
 }
 
@@ -145,6 +147,7 @@ func (m *mirror) keepHooks() (Interface, error) {
 		return Interface{}, nil
 	}
 	port := m.ends.kept[0]
+	m.sink.moveTo(port.Index)
 	now, err := m.ends.links.link(port.Index)
 	if errors.Is(err, unix.ENODEV) {
 		return Interface{}, nil
