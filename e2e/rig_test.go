@@ -45,7 +45,8 @@ func TestMain(m *testing.M) {
 	}
 	if !sandbox.Inside() {
 		var err error
-		if buildDir, err = os.MkdirTemp("", "idlewheel-e2e"); err != nil {
+		buildDir, err = os.MkdirTemp("", "idlewheel-e2e")
+		if err != nil {
 			panic(err)
 		}
 		defer os.RemoveAll(buildDir)

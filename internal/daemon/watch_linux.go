@@ -44,7 +44,8 @@ func checkHost(conf *config.Config) (err error) {
 		return err
 	}
 	c := hostConfig(conf)
-	if c.PinDir, err = host.FindPins(conf.StateDir); err != nil {
+	c.PinDir, err = host.FindPins(conf.StateDir)
+	if err != nil {
 		return err
 	}
 	return host.Check(c)
@@ -61,10 +62,12 @@ func (s *state) openProbe(conf *config.Config) (err error) {
 	if err := conf.CheckWay(); err != nil {
 		return err
 	}
-	if s.pinDir, err = host.PinDir(s.dir); err != nil {
+	s.pinDir, err = host.PinDir(s.dir)
+	if err != nil {
 		return err
 	}
-	if s.anchor.path, s.anchor.release, err = host.Anchor(s.pinDir); err != nil {
+	s.anchor.path, s.anchor.release, err = host.Anchor(s.pinDir)
+	if err != nil {
 		return err
 	}
 	c := hostConfig(conf)

@@ -25,18 +25,24 @@ const patience = 10 * time.Second
 // conf names. It loads the programs but attaches them nowhere.
 func Examine(ctx context.Context, conf *config.Config) *Facts {
 	f := &Facts{Clsact: conf.Clsact, Pinned: host.Pinned(conf.StateDir)}
-	_, f.PinsErr = host.FindPins(conf.StateDir)
-	if pinDir, err := host.FindPins(conf.StateDir); err == nil {
+	pinDir, err := host.FindPins(conf.StateDir)
+	f.PinsErr = err
+	if err == nil {
 		ring, _ := bpf.PinnedBacklog(pinDir) // zero if it cannot be read
 		f.RingFull = ring.Lost > 0 && ring.Len > ring.Cap/2
 	}
 	var name unix.Utsname
-	if unix.Uname(&name) == nil {
+	if err := unix.Uname(&name); err == nil {
 		f.Kernel = unix.ByteSliceToString(name.Release[:])
 	}
-	if f.Lacks, f.MayMount = capabilities(); len(f.Lacks) == 0 {
+	f.Lacks, f.MayMount = capabilities()
+	if conf.Way.Mirror != "" { // which sends nothing
+		f.Lacks = slices.DeleteFunc(f.Lacks, func(name string) bool { return name == "CAP_NET_RAW" })
+	}
+	if len(f.Lacks) == 0 {
 		var probe *bpf.Probe
-		if probe, f.LoadErr = bpf.Open(bpf.Config{MaxSessions: 1, RingSize: 64 << 10}); f.LoadErr == nil {
+		probe, f.LoadErr = bpf.Open(bpf.Config{MaxSessions: 1, RingSize: 64 << 10})
+		if f.LoadErr == nil {
 			f.LoadErr = probe.Close()
 		}
 	}
@@ -49,7 +55,8 @@ func Examine(ctx context.Context, conf *config.Config) *Facts {
 	defer client.Close()
 	f.Core, _ = client.CheckReleases(ctx) // first, since its faults then come as notices
 	status, err := client.Status(ctx)
-	if f.DaemonErr = err; err == nil {
+	f.DaemonErr = err
+	if err == nil {
 		f.Daemon = &status
 	}
 	f.Way = api.Way{UPFNetns: conf.Way.UPFNetns, TraceXDP: conf.Way.TraceXDP, Mirror: conf.Way.Mirror}
@@ -67,7 +74,8 @@ func (f *Facts) examineNetwork(conf *config.Config) {
 		listed = []string{f.Way.Mirror}
 	}
 	f.InterfacesErr = host.Within(f.Way.UPFNetns, func() (err error) {
-		if f.Interfaces, err = host.Interfaces(listed, conf.TrustXDP); err != nil {
+		f.Interfaces, err = host.Interfaces(listed, conf.TrustXDP)
+		if err != nil {
 			return err
 		}
 		f.Absent = host.Absent(listed, f.Interfaces)

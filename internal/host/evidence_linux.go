@@ -25,7 +25,9 @@ func (s *site) gather(l *layout) (c census, err error) {
 		ports = append(ports, u.At.Port())
 	}
 	slices.Sort(ports)
-	if l.sockets, err = s.sockets.on(slices.DeleteFunc(slices.Compact(ports), func(p uint16) bool { return p == 0 })...); err != nil {
+	ports = slices.DeleteFunc(slices.Compact(ports), func(p uint16) bool { return p == 0 })
+	l.sockets, err = s.sockets.on(ports...)
+	if err != nil {
 		return c, err
 	}
 	now := bpf.Now()

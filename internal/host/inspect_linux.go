@@ -57,9 +57,13 @@ func Containers(interfaces []Interface) (containers []Container) {
 	paths, names := namespacePaths()
 	for id, path := range paths {
 		c := Container{Path: path, Name: strings.Join(names[id][:min(len(names[id]), 3)], ", ")}
-		if !isAmong(path, behind) || Within(path, func() error { c.N4 = BoundTo(pfcp.Port); return nil }) != nil {
+		if !isAmong(path, behind) {
 			continue
 		}
+		_ = Within(path, func() error { // one that cannot be entered shows no N4
+			c.N4 = BoundTo(pfcp.Port)
+			return nil
+		})
 		all := strings.ToLower(strings.Join(names[id], " "))
 		c.NamedUPF = strings.Contains(all, "upf") || strings.Contains(all, "pfcpiface")
 		if len(c.N4) > 0 && (c.NamedUPF || !strings.Contains(all, "smf")) {

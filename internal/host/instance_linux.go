@@ -40,14 +40,15 @@ type trail struct {
 
 func readTrail(stateDir string) (t trail) {
 	data, _ := os.ReadFile(filepath.Join(stateDir, trailFile))
-	if json.Unmarshal(data, &t) != nil || t.Name != filepath.Base(t.Name) || strings.HasPrefix(t.Name, ".") {
+	if err := json.Unmarshal(data, &t); err != nil || t.Name != filepath.Base(t.Name) || strings.HasPrefix(t.Name, ".") {
 		return trail{} // the pins of a folder that stays in place are found without
 	}
 	return t
 }
 
 func findInstance(stateDir string) (i instance, err error) {
-	if i.stateDir, err = canonical(stateDir); err != nil {
+	i.stateDir, err = canonical(stateDir)
+	if err != nil {
 		return i, fmt.Errorf("find the state folder: %w", err)
 	}
 	i.root, i.mounted = BPFFS(i.stateDir)
@@ -105,7 +106,11 @@ func (i instance) claim() error {
 	if t := (trail{i.stateDir, i.name, bootID(), deviceOf(i.root)}); t != readTrail(i.stateDir) {
 		data, _ := json.Marshal(t)
 		path := filepath.Join(i.stateDir, trailFile)
-		if os.WriteFile(path+".new", data, 0o600) != nil || os.Rename(path+".new", path) != nil {
+		err := os.WriteFile(path+".new", data, 0o600)
+		if err == nil {
+			err = os.Rename(path+".new", path)
+		}
+		if err != nil {
 			os.Remove(path + ".new") // a full disk must not keep the instance from starting
 		}
 	}

@@ -52,7 +52,8 @@ func openMirror(w *Watcher) (_ way, err error) {
 		return nil, err
 	}
 	m := &mirror{w: w, known: &w.record.Mirror, audit: newAudit(w.config.SharedSequence)}
-	if m.ends, err = openEnds(w.keeper); err != nil {
+	m.ends, err = openEnds(w.keeper)
+	if err != nil {
 		return nil, err
 	}
 	w.mirror = m

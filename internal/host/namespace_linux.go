@@ -23,7 +23,7 @@ var errNoNamespace = errors.New("there is no network namespace")
 // namespaceAt returns what is at a path now, or zero.
 func namespaceAt(path string) namespaceID {
 	var stat unix.Stat_t
-	if unix.Stat(path, &stat) != nil {
+	if err := unix.Stat(path, &stat); err != nil {
 		return namespaceID{}
 	}
 	return namespaceID{stat.Dev, stat.Ino}
@@ -92,7 +92,7 @@ func (n *namespace) do(f func() error) error {
 			return
 		}
 		err = f()
-		if unix.Setns(home, unix.CLONE_NEWNET) == nil {
+		if err := unix.Setns(home, unix.CLONE_NEWNET); err == nil {
 			runtime.UnlockOSThread()
 		}
 		done <- err

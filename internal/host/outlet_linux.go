@@ -55,7 +55,8 @@ func (o *outlet) open(sending bool) (err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if sending {
-		if o.sender, err = newSender(); err != nil {
+		o.sender, err = newSender()
+		if err != nil {
 			return err
 		}
 	}

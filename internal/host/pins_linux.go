@@ -27,7 +27,8 @@ func PinDir(stateDir string) (string, error) {
 		return "", err
 	}
 	if !i.mounted {
-		if i.root, err = mountBPFFS(i.stateDir); err != nil {
+		i.root, err = mountBPFFS(i.stateDir)
+		if err != nil {
 			return "", mountError(err)
 		}
 	}
@@ -115,8 +116,8 @@ func mountBPFFS(stateDir string) (string, error) {
 	// Two instances that start together must not mount one over the other's pins.
 	if lock, err := os.Open(filepath.Dir(systemBPFFS)); err == nil {
 		defer lock.Close()
-		if unix.Flock(int(lock.Fd()), unix.LOCK_EX) == nil && !isBPFFS(systemBPFFS) && mount(systemBPFFS) == nil {
-			return systemBPFFS, nil
+		if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err == nil && !isBPFFS(systemBPFFS) {
+			_ = mount(systemBPFFS) // or else one is mounted in the state folder
 		}
 	}
 	if root, ok := BPFFS(stateDir); ok {

@@ -73,7 +73,7 @@ func TestAMountOverThePins(t *testing.T) {
 		must(r, err)
 		anchor, release, err := Anchor(pinDir)
 		must(r, err)
-		defer release()
+		defer func() { must(r, release()) }()
 		r.config.PinDir = anchor
 		r.start()
 

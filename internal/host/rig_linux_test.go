@@ -87,7 +87,8 @@ func (r *rig) stop() {
 
 // unload leaves only what a process that has ended does.
 func (r *rig) unload() {
-	if r.stop(); r.config.Probe != nil {
+	r.stop()
+	if r.config.Probe != nil {
 		must(r, r.config.Probe.Close())
 		r.config.Probe = nil
 	}

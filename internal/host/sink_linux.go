@@ -35,7 +35,7 @@ func (s *sink) moveTo(ifindex int) {
 			return
 		}
 		s.sockets = append(s.sockets, fd)
-		if unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &nothing) == nil {
+		if err := unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &nothing); err == nil {
 			_ = bindPacketSocket(fd, ifindex, protocol)
 		}
 	}

@@ -70,7 +70,8 @@ func openSite(w *Watcher, eyes eyes, netns *namespace) (*site, error) {
 }
 
 func (s *site) open() (err error) {
-	if s.links, err = dial(unix.NETLINK_ROUTE); err != nil {
+	s.links, err = dial(unix.NETLINK_ROUTE)
+	if err != nil {
 		return err
 	}
 	s.rtNews, err = dial(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_TC, unix.RTNLGRP_NEXTHOP,
@@ -79,10 +80,12 @@ func (s *site) open() (err error) {
 	if err != nil {
 		return err
 	}
-	if s.xfrmNews, err = dialXFRM(nl.XFRMNLGRP_POLICY, nl.XFRMNLGRP_EXPIRE); err != nil {
+	s.xfrmNews, err = dialXFRM(nl.XFRMNLGRP_POLICY, nl.XFRMNLGRP_EXPIRE)
+	if err != nil {
 		return fmt.Errorf("follow IPsec policies, which takes CAP_NET_ADMIN: %w", err)
 	}
-	if s.sockets, err = openSocketLister(); err != nil {
+	s.sockets, err = openSocketLister()
+	if err != nil {
 		return err
 	}
 	return s.w.outlet.open(s.w.config.Reports)
@@ -186,7 +189,8 @@ func (s *site) notePulse(ifindex int, now pulse) {
 
 // read reads the whole layout but for what gather adds, and mends the hooks.
 func (s *site) read(l *layout) (err error) {
-	if l.interfaces, err = s.links.links(); err != nil {
+	l.interfaces, err = s.links.links()
+	if err != nil {
 		return err
 	}
 	configure(l.interfaces, s.w.config.Interfaces, s.w.config.TrustXDP)
@@ -200,7 +204,8 @@ func (s *site) read(l *layout) (err error) {
 	if err := s.eyes.cover(l.interfaces, s.noteGap); err != nil {
 		return err
 	}
-	if l.locals, l.routes, err = s.links.routes(); err != nil {
+	l.locals, l.routes, err = s.links.routes()
+	if err != nil {
 		return err
 	}
 	err = s.netns.do(func() (err error) {
@@ -211,7 +216,8 @@ func (s *site) read(l *layout) (err error) {
 	if err != nil {
 		return err
 	}
-	if l.rules, err = s.links.rules(l.routes); err != nil {
+	l.rules, err = s.links.rules(l.routes)
+	if err != nil {
 		return err
 	}
 	s.note(l)

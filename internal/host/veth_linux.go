@@ -136,10 +136,12 @@ type ends struct {
 
 func openEnds(keeper *keeper) (_ *ends, err error) {
 	e := &ends{keeper: keeper, stale: true}
-	if e.links, err = dial(unix.NETLINK_ROUTE); err != nil {
+	e.links, err = dial(unix.NETLINK_ROUTE)
+	if err != nil {
 		return nil, err
 	}
-	if e.news, err = dial(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_TC); err != nil {
+	e.news, err = dial(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_TC)
+	if err != nil {
 		e.close()
 		return nil, err
 	}

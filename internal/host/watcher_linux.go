@@ -112,7 +112,8 @@ func (w *Watcher) Send(batch []pfcp.Datagram) error {
 // Hurry asks for a check now rather than at the next poll, and does not wait
 // for it. Calls cost nothing until that check begins.
 func (w *Watcher) Hurry() {
-	if !w.hurried.Swap(true) {
+	already := w.hurried.Swap(true)
+	if !already {
 		_, _ = unix.Write(w.hurry, nl.Uint64Attr(1)) // at worst, the poll comes first
 	}
 }
@@ -140,14 +141,16 @@ func (w *Watcher) start() (err error) {
 	if err := checkClock(); err != nil {
 		return err
 	}
-	if w.record, err = loadRecord(w.config.PinDir); err != nil {
+	w.record, err = loadRecord(w.config.PinDir)
+	if err != nil {
 		return err
 	}
 	name, open := w.config.way()
 	w.record.resume(w.config.Probe.Created(), name)
 	w.config.Patient = w.config.Patient || len(w.record.Seals) > 0
 	for _, fd := range []*int{&w.stop, &w.hurry} {
-		if *fd, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+		*fd, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+		if err != nil {
 			return os.NewSyscallError("eventfd", err)
 		}
 	}
@@ -159,7 +162,8 @@ func (w *Watcher) start() (err error) {
 			return err
 		}
 	}
-	if w.way, err = open(w); err != nil {
+	w.way, err = open(w)
+	if err != nil {
 		return err
 	}
 	for tries := 1; ; tries++ {

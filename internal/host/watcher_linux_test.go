@@ -234,7 +234,8 @@ func TestASecondInstanceIsRefused(t *testing.T) {
 			}
 			apart.config.Interfaces = []string{"lo"}
 			apart.start()
-			if apart.stop(); r.hooksOn("lo") != 0 {
+			apart.stop()
+			if r.hooksOn("lo") != 0 {
 				r.Fatal("an instance with no pins left its hooks behind")
 			}
 		}))

@@ -82,7 +82,8 @@ func Start(config Config) (*Lab, error) {
 }
 
 func (l *Lab) start() (err error) {
-	if l.network, err = newNetwork(l.config, l.Addresses); err != nil {
+	l.network, err = newNetwork(l.config, l.Addresses)
+	if err != nil {
 		return err
 	}
 	open := func(addr netip.Addr, port uint16) *socket {

@@ -43,7 +43,7 @@ var reasons = [NumReasons]struct{ name, remedy string }{
 	NoTunnel: {"no-tunnel", "N4 gave the session no GTP-U tunnel that would show its packets: it is watched once the SMF adds one"},
 	HookMissing: {"hook-missing", "an interface that may carry the session's packets has no hook: " +
 		"add it to --interface, or see the log for why attaching failed"},
-	N4Lost: {"n4-lost", "an N4 message about the session may have been missed: it is watched again once N4 or its traffic shows its tunnels; " +
+	N4Lost: {"n4-lost", "an N4 message about the session may have been missed: it is watched again once N4 or its traffic shows its tunnels, or no N4 turns out to be missing; " +
 		"`idlewheel doctor` says if the N4 ring overflowed, and the log if a hook was lost"},
 	TableFull: {"table-full", "a table had no room for the session's tunnels or rules: raise --max-sessions"},
 	Stray: {"stray-packets", "G-PDUs with the session's TEID pass this host and match none of its tunnels: " +

@@ -125,13 +125,15 @@ func Main(m *testing.M) {
 	}
 	var err error
 	if sandbox.Inside() {
-		if err = prepare(); err == nil {
+		err = prepare()
+		if err == nil {
 			os.Exit(m.Run())
 		}
 	} else {
 		cmd := sandbox.Command(context.Background(), os.Args[1:]...)
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-		if err = cmd.Run(); err == nil {
+		err = cmd.Run()
+		if err == nil {
 			os.Exit(0)
 		}
 	}
