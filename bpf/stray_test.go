@@ -136,6 +136,26 @@ func TestAnEvictedStrayKeepsItsOwnTime(t *testing.T) {
 	}
 }
 
+func TestACPUWhoseClockIsBehindTurnsNoStampBack(t *testing.T) {
+	p := openProbe(t, small)
+	table, first := p.Tunnels(), pfcp.Tunnel{Addr: gnbNumber(0), TEID: 1}
+	for n := range ways {
+		transmit(t, p, gpduTo(v4.upf, gnbNumber(n), 1))
+	}
+	// To this CPU, the strays came ten seconds and more from now.
+	ahead, set := Now()+10*time.Second, table.setOf(1)
+	for way, stored := range set.Keys {
+		set.Stamps[way] = uint32(stampAt(ahead+time.Second) | packetBit)
+		if key(stored) == keyOf(first)^sentBit {
+			set.Stamps[way] = uint32(stampAt(ahead) | packetBit)
+		}
+	}
+	transmit(t, p, gpduTo(v4.upf, first.Addr, 1), gpduTo(v4.upf, gnbNumber(ways), 1))
+	if got := table.Strays(first, false); got.Here != 0 || !seenSince(p, first, ahead) {
+		t.Errorf("the stray has %+v, or was not seen since %v", got, ahead)
+	}
+}
+
 func TestBusyUnknownTunnelsDoNotPassForANewOnesPackets(t *testing.T) {
 	p := openProbe(t, small)
 	table := p.Tunnels()

@@ -69,7 +69,7 @@ static __always_inline struct stray_set *set_of(__be32 teid)
 	return bpf_map_lookup_elem(&strays, &index);
 }
 
-/* spill stamps a key's cell. Only the present is ever written, so CPUs need not agree. */
+/* spill stamps a key's cell. It is never given a time from the past, so CPUs need not agree. */
 GLOBAL int spill(__u64 key, __u32 now)
 {
 	__u32 cell = scale(mix(key), cell_count), index = cell / CELLS_PER_LINE;
@@ -97,10 +97,10 @@ GLOBAL int enrol(__u64 key, __u32 now)
 	return 0;
 }
 
-/* age allows for a stamp that is a little ahead. One that was never written is the oldest. */
+/* age allows for a stamp that is ahead. One that was never written is the oldest. */
 static __always_inline __u32 age(__u32 stamp, __u32 now)
 {
-	return (now + 1024 - stamp) | ((stamp & 1) - 1);
+	return (now + LEAD - stamp) | ((stamp & 1) - 1);
 }
 
 /* replace_oldest is for the only writer of a set. */
@@ -121,6 +121,8 @@ static __always_inline void replace_oldest(struct stray_set *set, __u64 stored, 
 		ONCE(set->keys[way]) = 0;
 		fence(&set->writers);
 		const __u32 last = ONCE(set->stamps[way]);
+		if (age(last, now) < LEAD)
+			spill(victim ^ was_sent * SENT_BIT, last);
 		if (age(last, now) < age(set->evicted[was_sent], now))
 			ONCE(set->evicted[was_sent]) = last;
 	}

@@ -39,13 +39,16 @@ static __always_inline bool read_clock(struct cpu_state *cpu)
 	return true;
 }
 
+/* How far a stamp may be ahead of a CPU that was stopped after it read the clock: 275 s. */
+#define LEAD 65536
+
 /*
- * touch writes a stamp, and reports whether it had to. One that is now, or a few
- * steps ahead as another CPU's may be, is left. So CPUs can share a busy cache line.
+ * touch writes a stamp, and reports whether it had to. One that is now, or ahead
+ * as another CPU's may be, is left. So CPUs can share a busy cache line.
  */
 static __always_inline bool touch(__u32 *stamp, __u32 now)
 {
-	if (!((ONCE(*stamp) - now) & ~14))
+	if (!((ONCE(*stamp) - now) & ~(LEAD - 2)))
 		return false;
 	ONCE(*stamp) = now;
 	return true;
