@@ -3,7 +3,6 @@ package host
 import (
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/idlewheel/idlewheel/bpf"
 	"github.com/idlewheel/idlewheel/internal/packet"
@@ -40,7 +39,6 @@ func (s *site) gather(l *layout) (c census, err error) {
 		between[served] = (&layout{interfaces: l.interfaces, locals: l.locals, sockets: kept}).judge()[served]
 		s.passed, known.Proven = append(s.passed, between), nil
 	}
-	known.HadGTPU = known.HadGTPU || slices.ContainsFunc(l.sockets, func(s udpSocket) bool { return s.At.Port() == packet.GTPUPort })
 	known.Sockets, known.UPFs = l.sockets, slices.Clone(known.UPFs)
 	for n, u := range known.UPFs {
 		known.UPFs[n] = u.then(l.sockets, s.w.aliases, now)
@@ -51,7 +49,8 @@ func (s *site) gather(l *layout) (c census, err error) {
 		case about.Port() != 0:
 			known.follow(newUPF(about, l.sockets, s.w.aliases, now))
 		case s.serves(l, addr):
-		case s.proves(l, addr, at):
+		case s.w.matchedSince(addr, at) && (anyContains(known.Locals, addr) || !anyContains(known.Former, addr)):
+			// An address that was never the host's is one that it translates.
 			known.Proven = append(slices.Clip(known.Proven), addr)
 		default:
 			c.doubted = append(c.doubted, addr)
@@ -79,17 +78,6 @@ func (s *site) serves(l *layout, addr netip.Addr) bool {
 	})
 }
 
-// proves reports whether there is other evidence for an address that has been in doubt since a time.
-func (s *site) proves(l *layout, addr netip.Addr, since time.Duration) bool {
-	known := &s.w.record.Site
-	// Only the kernel carries loopback. So a UPF there that never opens GTP-U's port has another.
-	if _, speaksN4 := socketAt(l.sockets, netip.AddrPortFrom(addr, pfcp.Port)); speaksN4 && addr.IsLoopback() && !known.HadGTPU {
-		return true
-	}
-	// An address that was never the host's is one that it translates.
-	return s.w.matchedSince(addr, since) && (anyContains(known.Locals, addr) || !anyContains(known.Former, addr))
-}
-
 // siteRecord is what a site needs to tell what has changed, also while no process ran.
 type siteRecord struct {
 	// Carriers counts each interface's changes of carrier.
@@ -102,8 +90,6 @@ type siteRecord struct {
 	Sockets []udpSocket    `json:"sockets,omitempty"`
 	UPFs    []upf          `json:"upfs,omitempty"`
 	Proven  []netip.Addr   `json:"proven,omitempty"`
-	// HadGTPU is set once any socket has had GTP-U's port.
-	HadGTPU bool `json:"hadGtpu,omitempty"`
 }
 
 // hold replaces the host's addresses with a sorted list.

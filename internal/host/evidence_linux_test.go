@@ -140,13 +140,6 @@ func TestMatchesAreEvidenceUntilTheUPFRestarts(t *testing.T) {
 		r.start()
 		must(r, r.config.Probe.Tunnels().Add(pfcp.Tunnel{Addr: upfN3, TEID: 1}))
 		conn := listen(r, at("192.0.2.1:2153"))
-		listen(r, at("127.0.0.7:8805"))
-		for a, want := range map[string]session.Reason{"127.0.0.7": session.Watched, "127.0.0.9": session.NoSocket} {
-			r.view().Tunnel(addr(a), true) // which raises the question
-			if got := r.view().Tunnel(addr(a), true).Blind; got != want {
-				r.Errorf("%s is %q, want %q", a, got, want)
-			}
-		}
 		noSocket := verdicts{Uplink: session.NoSocket}
 		r.await("no evidence", noSocket, func() {})
 		r.await("matches on another port", verdicts{}, func() {

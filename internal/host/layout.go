@@ -21,7 +21,7 @@ type layout struct {
 	// sockets are those on the ports of GTP-U and N4.
 	sockets []udpSocket
 
-	// proven are the N3 addresses at which the kernel is known to carry G-PDUs, though
+	// proven are the N3 addresses at which G-PDUs have matched tunnels, though
 	// they have no socket on GTP-U's port, or are not the host's own.
 	proven []netip.Addr
 	// bypassed are the addresses whose G-PDUs have lately arrived on an unseen interface.
