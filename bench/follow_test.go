@@ -10,6 +10,7 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
+	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/internal/lab/n4test"
 	"github.com/idlewheel/idlewheel/internal/replay"
 	"github.com/idlewheel/idlewheel/internal/replay/capture"
@@ -153,4 +154,39 @@ func BenchmarkFollow(b *testing.B) {
 			}
 		}
 	})
+}
+
+// keptMemory is a pfcp.Memory that a second Follower can start on.
+type keptMemory struct {
+	arena.Heap
+	regions map[string][]byte
+}
+
+func (m keptMemory) Region(name string, size int) (b []byte, err error) {
+	if m.regions[name] == nil {
+		m.regions[name], err = m.Heap.Region(name, size)
+	}
+	return m.regions[name], err
+}
+
+// BenchmarkFollowerRestart checks and indexes a million stored sessions of Open5GS.
+func BenchmarkFollowerRestart(b *testing.B) {
+	cfg := pfcp.FollowerConfig{MaxSessions: 1_000_000, Memory: keptMemory{regions: map[string][]byte{}}}
+	if testing.Short() {
+		cfg.MaxSessions = 20_000
+	}
+	f, err := pfcp.NewFollower(cfg)
+	e := newEstablishment(b)
+	for n := 0; err == nil && n < cfg.MaxSessions; n++ {
+		e.restate(uint32(n))
+		f.Observe(e.request)
+		f.Observe(e.response)
+	}
+	for b.Loop() {
+		f, err = pfcp.NewFollower(cfg)
+		if err != nil || f.Stats().Sessions.Used != cfg.MaxSessions {
+			b.Fatalf("the sessions were not restored: %v", err)
+		}
+	}
+	b.ReportMetric(float64(b.Elapsed())/float64(b.N*cfg.MaxSessions), "ns/session")
 }

@@ -3,6 +3,6 @@
 //
 // A [Follower] takes the datagrams between SMFs and UPFs and keeps the sessions
 // that they agree on. A [Reporter] paces and retransmits requests to the SMFs.
-// Neither has a goroutine, a clock or a socket: times are readings of one
+// Once made, neither has a goroutine, a clock or a socket: times are readings of one
 // monotonic clock that the caller chooses, and one goroutine owns both.
 package pfcp

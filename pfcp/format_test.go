@@ -44,7 +44,7 @@ func TestFormat2StaysAsItIs(t *testing.T) {
 		{layoutOf[flight](), "upf@0 to@16 until@32 seq@40 session@44 smf@48 sends@50 hops@51 active@52 56"},
 		{layoutOf[path](), "key@0 heard@8 run@16 port@48 _@50 56"},
 		{layoutOf[run](), "since@0 until@8 ahead@16 last@24 _@28 32"},
-		{layoutOf[recoveryStamp](), "path@0 seen@8 beats@16 started@48 firm@52 doubted@53 _@54 56"},
+		{layoutOf[recoveryStamp](), "path@0 seen@8 beats@16 started@48 firm@52 doubts@53 _@54 56"},
 		{layoutOf[beat](), "at@0 stamp@8 changes@12 ticking@13 seen@14 _@15 16"},
 		{layoutOf[association](), "node@0 peer@8 set@16 at@24 addr@32 started@48 released@52 _@53 56"},
 		{fmt.Sprint(recWide, recFormer, recPrefix, recSUPI, recSpills, recLostDownlink, recLostUplink, recLostForGood, recFull, recHadTunnel, recBranch, recPeerBranch, recAccessKnown, recIntermediate, recShared, recAnonymous), "1 2 4 8 16 32 64 128 256 512 1024 2048 4096 8192 16384 32768"},

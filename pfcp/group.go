@@ -125,7 +125,11 @@ func (g *group) learn(c *content, smf node) {
 		} else if g.formerSMF.none() {
 			g.formerSMF = g.smf
 		}
+		was := g.smf
 		g.setCP(c.cp, smf)
+		if !g.hasSMF(was) {
+			g.smfNode = 0 // it may be another SMF's now
+		}
 	}
 	if c.smfNode != 0 {
 		g.smfNode = c.smfNode

@@ -12,10 +12,10 @@ import (
 // only a few bits of each key, so callers check each candidate against the
 // record that it names. It lists an id at most once.
 type index struct {
-	seed    uint64
-	idMask  uint32
-	len     int
-	buckets []bucket
+	seed     uint64
+	idMask   uint32
+	len, ids int
+	buckets  []bucket // made for the first id
 	// crowd holds the ids that found no room in their buckets, which happens
 	// where a great many share a key.
 	crowd map[uint64]map[uint32]struct{}
@@ -56,11 +56,7 @@ const (
 )
 
 func newIndex(ids int) index {
-	const perBucket = 12
-	return index{
-		seed: rand.Uint64(), idMask: 1<<bits.Len32(uint32(ids-1)) - 1,
-		buckets: arena.Scratch[bucket](ids/perBucket + 1 + probes),
-	}
+	return index{seed: rand.Uint64(), idMask: 1<<bits.Len32(uint32(ids-1)) - 1, ids: ids}
 }
 
 // mix spreads the bits of two words over one.
@@ -78,13 +74,17 @@ func (x *index) place(key uint64) (*[probes]bucket, uint32) {
 
 // prefetch starts the cache miss of a key.
 func (x *index) prefetch(key uint64) {
-	if key != 0 {
+	if key != 0 && x.len > 0 {
 		buckets, _ := x.place(key)
 		arena.Prefetch(buckets)
 	}
 }
 
 func (x *index) add(key uint64, id uint32) {
+	const perBucket = 12
+	if x.buckets == nil {
+		x.buckets = arena.Scratch[bucket](x.ids/perBucket + 1 + probes)
+	}
 	x.len++
 	buckets, tag := x.place(key)
 	for i := range buckets {

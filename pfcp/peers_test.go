@@ -50,6 +50,26 @@ func TestHeartbeatsEndSessionsOnlyOnceRepeated(t *testing.T) {
 	}
 }
 
+// OAI's SMF has the time of day in its requests, and the true stamp in its responses.
+func TestTimeOfDayHidesNoRestart(t *testing.T) {
+	p := newTap(t, 4)
+	p.play(p.plain(1))
+	for i, started := range []uint32{100, 100, 100, 9000, 9000} {
+		p.wait(5 * time.Second)
+		p.play(p.FromUPF(message.MsgTypeHeartbeatRequest, n4.With(0, n4.Recovery(1)), n4.With(0, n4.Recovery(started))), p.Heartbeat(8900+5*uint32(i), 1))
+		if i == 1 || i == 2 {
+			p.expectChanging(1, false)
+		}
+	}
+	p.expect("established 0x1", "smf-restarted 0x1")
+}
+
+func TestSessionThatAnotherSMFTookOverOutlivesTheFirst(t *testing.T) {
+	p, other := newTap(t, 4), n4.Pair{SMF: otherSMF, UPF: n4.UPF}
+	p.play(p.plain(1), other.Modify(1, 7, n4.FSEID(7, otherSMF)), p.Release())
+	p.expect("established 0x1", "modified 0x1")
+}
+
 func TestRestartSparesTheSessionsThatFollowedIt(t *testing.T) {
 	p := newTap(t, 4)
 	p.play(p.Associate(100), p.plain(1), p.Heartbeat(500, 1), p.plain(2))

@@ -36,9 +36,10 @@ type recoveryStamp struct {
 	beats   [2]beat
 	started uint32
 	// firm is set once started has been repeated, or came with an association.
-	firm    bool
-	doubted bool
-	_       [2]byte
+	firm bool
+	// doubts has a bit for each of the beats that has given a later stamp.
+	doubts uint8
+	_      [2]byte
 }
 
 type beat struct {
@@ -98,8 +99,8 @@ func (rs *recoveryStamps) entry(from, to node, stamp uint32, now time.Duration) 
 
 // settle believes a stamp.
 func (e *recoveryStamp) settle(stamp uint32, firm bool) finding {
-	found := flagIf(e.doubted, steady)
-	e.started, e.firm, e.doubted = stamp, firm, false
+	found := flagIf(e.doubts != 0, steady)
+	e.started, e.firm, e.doubts = stamp, firm, 0
 	return found
 }
 
@@ -118,14 +119,11 @@ func (b *beat) take(stamp uint32, now time.Duration) (repeated bool) {
 		// The first change proves nothing: after a short life, the stamp of a
 		// restart is about as much later as the heartbeat is.
 		b.changes = min(b.changes+1, restless)
-		b.ticking = b.ticking || b.changes == restless || (gained-elapsed).Abs() <= leeway && b.unsettled()
+		b.ticking = b.ticking || b.changes == restless || (gained-elapsed).Abs() <= leeway && b.changes > 1
 	}
 	b.at, b.stamp, b.seen = now, stamp, true
 	return repeated
 }
-
-// unsettled reports whether the heartbeat before the latest had a new stamp too.
-func (b *beat) unsettled() bool { return b.changes > 1 }
 
 // heartbeat takes the stamp of a Heartbeat Request or Response. A later one is
 // a restart once the next heartbeat repeats it. An earlier one marks a stale message.
@@ -136,7 +134,7 @@ func (f *Follower) heartbeat(from, to node, body ies, place int, now time.Durati
 	}
 	e, _ := f.stamps.entry(from, to, stamp, now)
 	b := &e.beats[place]
-	if !b.seen && stamp != e.started {
+	if !b.seen && (stamp != e.started || !e.firm) {
 		b.changes = 1
 	}
 	repeated := b.take(stamp, now)
@@ -145,21 +143,20 @@ func (f *Follower) heartbeat(from, to node, body ies, place int, now time.Durati
 		return e.settle(stamp, e.firm || repeated)
 	case f.nodes.vouch(to, stamp):
 		return e.settle(stamp, true) // another node at this address, or this one by another
-	case b.ticking:
+	case b.ticking && e.doubts&^(1<<place) == 0:
 		return e.settle(e.started, e.firm)
-	case !later(stamp, e.started):
+	case b.ticking || !later(stamp, e.started):
 		return noNews
-	case repeated && e.doubted:
+	case repeated && e.doubts != 0:
 		e.settle(stamp, true)
 		if !f.nodes.restart(from, to, stamp) {
 			return steady
 		}
 		return restarted
-	case e.doubted:
-		return noNews
 	}
-	e.doubted = true
-	return doubtful
+	found := flagIf(e.doubts == 0, doubtful)
+	e.doubts |= 1 << place
+	return found
 }
 
 // setup takes the stamp of an Association Setup Request or Response.

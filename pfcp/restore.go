@@ -48,7 +48,7 @@ func (t *table) enter(batch *keyBatch) {
 	const ahead = 16
 	for by := range t.indexes {
 		x, keys := &t.indexes[by], batch.keys[by][:batch.n]
-		if x.buckets == nil {
+		if x.ids == 0 {
 			continue // the table is only being read through
 		}
 		for i, key := range keys {

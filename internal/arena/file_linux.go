@@ -77,10 +77,20 @@ func Open(path string, format Format) (*File, error) {
 		return f, err
 	}
 	// An earlier boot's file goes first, since the disk may not hold two.
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := Remove(path); err != nil {
 		return nil, err
 	}
 	return create(path, format, rand.Uint64()|1)
+}
+
+// Remove removes the file at path, if there is one, and what is left of a draft.
+func Remove(path string) error {
+	for _, name := range [...]string{path + draftSuffix, path} {
+		if err := os.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }
 
 // Peek is Open for a look at what another process may be using. Changes stay in

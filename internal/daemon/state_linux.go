@@ -109,7 +109,7 @@ func Detach(stateDir string) error {
 	if err := bpf.Detach(pinDir); err != nil {
 		return err
 	}
-	if err := os.Remove(filepath.Join(stateDir, sessionFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := arena.Remove(filepath.Join(stateDir, sessionFile)); err != nil {
 		return err
 	}
 	return host.RemovePinDir(stateDir)
