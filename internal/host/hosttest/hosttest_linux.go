@@ -106,6 +106,18 @@ func TCXPrograms(tb testing.TB, name string) []link.AttachedProgram {
 	return q.Programs
 }
 
+// Hooks counts the programs on an interface's ingress hook, by TCX or by clsact.
+func Hooks(tb testing.TB, name string) int {
+	tb.Helper()
+	filters, err := netlink.FilterList(device(tb, name), netlink.HANDLE_MIN_INGRESS)
+	check(tb, err)
+	q, err := link.QueryPrograms(link.QueryOptions{Target: Index(tb, name), Attach: ebpf.AttachTCXIngress})
+	if err != nil { // the kernel has no TCX
+		return len(filters)
+	}
+	return len(filters) + len(q.Programs)
+}
+
 // Unhook removes whatever is on an interface's ingress hook, by TCX or by clsact.
 func Unhook(tb testing.TB, name string) {
 	tb.Helper()
