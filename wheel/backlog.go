@@ -2,36 +2,72 @@ package wheel
 
 import "time"
 
-// backlogSize is a few times as many cache misses as a core keeps in flight.
-const backlogSize = 64
+const (
+	// blockSize is about as many cache misses as a core keeps in flight.
+	blockSize = 16
+	maxMoving = 4 * blockSize
+)
 
-// backlog holds the latest calls of Set. Each needs its timer's entry, which is
-// seldom in the cache. Carried out together, their misses overlap.
+// backlog holds the work that Set has put off. A call needs its timer's entry,
+// which is seldom in the cache. So calls are gathered in a block, and while that
+// block's entries are being fetched, the block before it is carried out.
 type backlog struct {
-	n         uint
-	ids       [backlogSize]ID
-	deadlines [backlogSize]time.Duration
-	// filter has a bit for each waiting id, which it shares with many others.
+	blocks  [2]block
+	filling uint // which of them takes the next call
+	// filter has a bit for each id in the blocks, which it shares with many others.
 	filter [16]uint64
+
+	// These timers have their new deadlines, but are still in their old slots.
+	moving uint
+	movers [maxMoving]ID
+	from   [maxMoving]position
+
+	waiting bool // there is work of either kind
 }
 
-func (b *backlog) push(id ID, deadline time.Duration) {
-	b.ids[b.n%backlogSize], b.deadlines[b.n%backlogSize] = id, deadline
-	b.n++
+type block struct {
+	n         uint
+	ids       [blockSize]ID
+	deadlines [blockSize]time.Duration
+}
+
+// push reports whether it has filled a block.
+func (b *backlog) push(id ID, deadline time.Duration) (full bool) {
+	k := &b.blocks[b.filling%2]
+	k.ids[k.n%blockSize], k.deadlines[k.n%blockSize] = id, deadline
+	k.n++
 	b.filter[id/64%16] |= bit(id)
+	b.waiting = true
+	return k.n == blockSize
 }
 
-// catchUp carries out the waiting calls. Whatever reads the slots does so first.
+// turn starts to fetch for the newer block, and carries out the older.
+func (w *Wheel) turn() {
+	b := &w.backlog
+	newer, older := &b.blocks[b.filling%2], &b.blocks[(b.filling+1)%2]
+	w.fetch(newer.ids[:newer.n])
+	w.place(older.ids[:older.n], older.deadlines[:older.n])
+	older.n = 0
+	b.filling++
+}
+
+// catchUp does all that was put off. Whatever reads the slots calls it first.
 func (w *Wheel) catchUp() {
-	if b := &w.backlog; b.n > 0 {
-		w.place(b.ids[:b.n], b.deadlines[:b.n])
-		b.n, b.filter = 0, [16]uint64{}
+	if w.backlog.waiting {
+		w.drain()
 	}
 }
 
 // catchUpWith makes sure that no call for id is waiting.
 func (w *Wheel) catchUpWith(id ID) {
 	if w.backlog.filter[id/64%16]&bit(id) != 0 {
-		w.catchUp()
+		w.drain()
 	}
+}
+
+func (w *Wheel) drain() {
+	w.turn()
+	w.turn()
+	w.move()
+	w.backlog.filter, w.backlog.waiting = [16]uint64{}, false
 }

@@ -53,14 +53,20 @@ func slotAt(l int, span tick) slotID { return slotID(l+1)*ringSize + slotID(span
 
 func (id slotID) level() int { return int(id/ringSize) - 1 }
 
-// keeps reports whether a timer with this deadline may stay in an occupied slot:
-// the slot's cascade comes first, and files it anew. Level 0 keeps none, since
-// postponed timers would there stand in the way of due ones.
-func (w *Wheel) keeps(id slotID, deadline time.Duration) bool {
+// mustMove returns 0 if a timer with this deadline may stay in an occupied slot,
+// and else 1. It may if the slot's cascade comes first, which files it anew. Level
+// 0 keeps none, since postponed timers would there stand in the way of due ones.
+func (w *Wheel) mustMove(id slotID, deadline time.Duration) (must uint) {
 	s := shift(id.level())
 	from := w.cursor >> s
 	span := from + (tick(id)-from)%ringSize
-	return s > 0 && deadline > time.Duration(span<<s-1)*w.tick
+	if deadline <= time.Duration(span<<s-1)*w.tick {
+		must = 1
+	}
+	if s == 0 {
+		must = 1
+	}
+	return must
 }
 
 // file puts a timer in the finest level that reaches its deadline.
@@ -105,7 +111,7 @@ func (w *Wheel) take(v *level, span tick, n int, ids []ID) (_ []ID, taken int) {
 	ids = w.pool.take(&v.slots[i], n, ids)
 	v.vacate(i)
 	all := ids[kept:]
-	w.touch(all)
+	w.fetch(all)
 	for _, id := range all {
 		w.timers[id].slot = nowhere
 		if w.isPending(id) {

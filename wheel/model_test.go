@@ -204,7 +204,7 @@ func play(t *testing.T, choose chooser, steps int) {
 		id := ID(choose(ids))
 		switch op := choose(36); {
 		case op >= 32: // a batch, in which ids come more than once
-			batch := make([]ID, choose(3*backlogSize))
+			batch := make([]ID, choose(3*maxMoving))
 			deadlines, base := make([]time.Duration, len(batch)), m.later(choose, reach)
 			for i := range batch {
 				batch[i], deadlines[i] = ID(choose(ids)), min(base, m.later(choose, reach))

@@ -2,45 +2,27 @@ package wheel
 
 import "time"
 
-// place starts or moves up to backlogSize timers. An id may come more than once.
-//
-// A core overlaps only the misses that lie within a few hundred instructions of
-// each other. So each kind of miss is taken in a short loop of its own.
+// place gives up to blockSize timers their deadlines. An id may come more than once.
 func (w *Wheel) place(ids []ID, deadlines []time.Duration) {
-	w.touch(ids)
-	var (
-		moving [backlogSize]ID
-		from   [backlogSize]position
-		n      uint
-	)
+	b := &w.backlog
+	n := b.moving
 	for i, id := range ids {
 		w.activate(id)
 		t := &w.timers[id]
 		t.setDeadline(deadlines[i])
 		if t.slot == nowhere {
 			w.file(id, t)
-		} else if !w.keeps(t.slot, deadlines[i]) {
-			moving[n%backlogSize], from[n%backlogSize] = id, t.position()
-			n++
+			continue
 		}
+		// Whether it moves cannot be foreseen, so no branch depends on that.
+		b.movers[n%maxMoving], b.from[n%maxMoving] = id, t.position()
+		n += w.mustMove(t.slot, deadlines[i])
 	}
-	if n > 0 {
-		w.move(moving[:n], from[:n])
+	w.fetchPositions(b.from[b.moving:n])
+	b.moving = n
+	if b.moving > maxMoving-blockSize {
+		w.move()
 	}
-}
-
-// touch brings the timers into the cache.
-func (w *Wheel) touch(ids []ID) {
-	var sum uint64
-	timers, active := w.timers, w.active
-	for _, id := range ids {
-		sum += active[id/64]
-	}
-	for _, id := range ids {
-		t := &timers[id] // it may lie across two cache lines
-		sum += uint64(t.when[0]) + uint64(t.slot)
-	}
-	w.touched = sum
 }
 
 // shifted is a timer that has filled a hole, and has not been told.
@@ -49,15 +31,17 @@ type shifted struct {
 	to position
 }
 
-// move files timers anew, given the positions that they had before the call.
-func (w *Wheel) move(ids []ID, from []position) {
-	var sum ID
-	for _, at := range from {
-		sum += w.pool.ids[at]
+// move files the backlog's movers anew. A core overlaps only the misses that lie
+// within a few hundred instructions of each other, so the timers that fill the
+// holes are told of it last, in a short loop.
+func (w *Wheel) move() {
+	b := &w.backlog
+	if b.moving == 0 {
+		return
 	}
-	w.touched = uint64(sum)
-
-	var buffer [backlogSize]shifted
+	ids := b.movers[:b.moving]
+	b.moving = 0
+	var buffer [maxMoving]shifted
 	untold := buffer[:0]
 	for _, id := range ids {
 		t := &w.timers[id]

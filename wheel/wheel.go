@@ -36,8 +36,6 @@ type Wheel struct {
 	cursor tick
 
 	backlog backlog
-	// touched takes the sum of reads that are made only to fill the cache.
-	touched uint64
 }
 
 func bit(id ID) uint64 { return 1 << (id % 64) }
@@ -74,7 +72,7 @@ func New(tick, now time.Duration) *Wheel {
 }
 
 // Grow makes room for the ids below n, so that no later call allocates on their
-// account. It is optional: Set grows the wheel too, by at least a quarter, but
+// account. It is optional: Set grows the wheel too, by at least a fifth, but
 // has to copy it to do so. Grow panics if n exceeds 2^31-1.
 func (w *Wheel) Grow(n int) {
 	if n > len(w.timers) {
@@ -91,7 +89,7 @@ func (w *Wheel) grow(least uint64) {
 	if least > maxIDs {
 		panic(fmt.Sprintf("wheel: id %d is too large: number the timers from 0, and below %d", least-1, maxIDs))
 	}
-	ids := int(min(max(least, uint64(len(w.timers))*5/4, 16), maxIDs))
+	ids := int(min(max(least, uint64(len(w.timers))*6/5, 16), maxIDs))
 	w.timers = resized(w.timers, ids)
 	w.active = resized(w.active, (ids-1)/64+1)
 	w.pool.reserve(ids, len(w.levels)*ringSize)
@@ -105,9 +103,9 @@ func (w *Wheel) Set(id ID, deadline time.Duration) {
 		w.growAndSet(id, deadline)
 		return
 	}
-	w.backlog.push(id, deadline)
-	if w.backlog.n == backlogSize {
-		w.catchUp()
+	full := w.backlog.push(id, deadline)
+	if full {
+		w.turn()
 	}
 }
 
