@@ -102,8 +102,7 @@ func TestFleetOfTheFirstReleaseGoesOn(t *testing.T) {
 	check("the Node Reports", reports, []session.SliceReport{{EnterpriseID: 32473, Kind: session.SliceRevoked, SNSSAI: onDemand, SUPI: ue(2)}})
 
 	c := r.newCoordinator("c")
-	members, _ := (&membership{link: c.link, id: c.id}).beat(t.Context(), c.layout.members)
-	check("the dead coordinator's heartbeat", slices.Contains(members, "b52c4353"), true)
+	check("the dead coordinator's heartbeat", stored.Streams[4].Messages[0].Subject, c.link.subject("members", "b52c4353"))
 	c.awaitEvents(event.SessionReleaseRequested, 2)
 	want := slice.Counts{UEs: 4, Sessions: 4, DeregistrationTimers: 1, PendingReleases: 1, Revocations: 1}
 	c.await("the changes that waited", func(s api.Status) bool { return s.Slices.Total == want })
