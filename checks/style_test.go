@@ -3,15 +3,11 @@ package checks
 import (
 	"go/ast"
 	"go/token"
-	"os"
 	"testing"
 )
 
 // A reader skims a condition, and misses an effect that hides before it.
 func TestAHeaderDeclaresAndDoesNotAct(t *testing.T) {
-	if os.Getenv("HEADERS") == "" {
-		t.Skip("set HEADERS=1 to list the headers that act")
-	}
 	eachSource(t, func(s source) {
 		for node := range ast.Preorder(s.File) {
 			var header ast.Stmt

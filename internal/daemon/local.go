@@ -28,7 +28,8 @@ type Local struct {
 // OpenLocal starts a Local. When it returns, the Service has all stored timer values.
 func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error) {
 	s := new(Local)
-	if s.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log}); err != nil {
+	s.store, err = store.Open(opts.Dir, store.Options{Retention: opts.Config.Events, Log: opts.Log})
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
