@@ -77,7 +77,7 @@ func TestAnXDPUPFInAContainerIsWatchedAcrossRestartsOfBoth(t *testing.T) {
 	check(t, r.Close())
 	r.Lab = startContainer(t, &here)
 	check(t, os.Symlink(r.Near().Path(), path))
-	r.eventually("the new container's hooks", func() bool { return hosttest.Hooks(t, lab.N3Link)+hosttest.Hooks(t, lab.N4Link) == 2 })
+	r.eventually("the new container's hooks", func() bool { return r.hooksOn(lab.N3Link)+r.hooksOn(lab.N4Link) == 2 })
 	check(t, r.RestartUPF())
 	busy, silent, _ = r.threeKinds()
 	r.awaitReports(1, silent...)
@@ -85,7 +85,7 @@ func TestAnXDPUPFInAContainerIsWatchedAcrossRestartsOfBoth(t *testing.T) {
 	r.awaitState(session.StateWatched, busy...)
 
 	r.daemon.Kill()
-	if out, err := r.cli("detach"); err != nil || hosttest.Hooks(t, lab.N3Link) != 0 {
+	if out, err := r.cli("detach"); err != nil || r.hooksOn(lab.N3Link) != 0 {
 		t.Errorf("detach left the hooks, and ended with %v: %s", err, out)
 	}
 }
@@ -119,3 +119,6 @@ func TestDoctorPrintsTheCommandThatWatchesAContainer(t *testing.T) {
 	r.start(strings.Fields(command)...)
 	r.outlast()
 }
+
+// hooksOn counts the programs on an interface's ingress hook.
+func (r *rig) hooksOn(name string) int { return hosttest.Hooks(r.t, name) }

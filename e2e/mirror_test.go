@@ -84,7 +84,7 @@ func TestAMirrorOfAnXDPUPFGivesEventsAndSendsNothing(t *testing.T) {
 	}
 
 	r.daemon.Kill()
-	if out, err := r.cli("detach"); err != nil || hosttest.Hooks(t, "mirror") != 0 {
+	if out, err := r.cli("detach"); err != nil || r.hooksOn("mirror") != 0 {
 		t.Errorf("detach left the hooks, and ended with %v: %s", err, out)
 	}
 	out, err := r.cli(append([]string{"run", "--release", "open5gs", "--nrf", "http://127.0.0.1:7777"}, flags...)...)
