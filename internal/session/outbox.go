@@ -167,12 +167,15 @@ func (o *outbox) take(buf []Change) []Change {
 			Seq: o.handedSeq, Kind: e.kind &^ hasAddendum, At: e.at, Timer: e.timer, TimerSource: sources[e.source], Releasable: e.releasable, WasIdle: e.wasIdle,
 			TimerRule: more.rule, WasBusy: more.wasBusy, Named: more.named, Ending: more.ending,
 			Identity: Identity{
-				Ref: e.ref, UPF: netip.AddrFrom16(e.upf).Unmap(), SMF: netip.AddrFrom16(e.smf).Unmap(), UPSEID: e.up, CPSEID: e.cp,
+				Ref: e.ref, UPF: netip.AddrFrom16(e.upf).Unmap(), UPSEID: e.up, CPSEID: e.cp,
 				SUPI: sbi.SUPI(supi), DNN: o.name(dnn), NetworkInstance: o.name(instance),
 				Accesses: accessTypes[e.access], Branch: e.branch, Intermediate: more.intermediate, Restored: more.restored, Context: more.context,
 			},
 		}
 		change.Emergency = cmp.Or(change.DNN, change.NetworkInstance) == emergencyDNN
+		if e.smf != [16]byte{} { // an adopted session has none at first
+			change.SMF = netip.AddrFrom16(e.smf).Unmap()
+		}
 		if e.hasSlice {
 			change.SNSSAI = sbi.NewSNSSAI(uint8(e.slice>>24), e.slice)
 		}
