@@ -57,12 +57,12 @@ func newTally() tally {
 // tell adds the event for a job's end, if it has one.
 func (s *Service) tell(b *store.Batch, job *Job, result Result) {
 	e := event.Event{Time: time.Now(), Slice: event.Slice{Cause: job.Cause}}
-	switch {
-	case result.Outcome == Completed:
+	switch result.Outcome {
+	case Completed:
 		e.Type = event.SessionReleaseCompleted
-	case result.Outcome == Rehearsed:
+	case Rehearsed:
 		e.Type = event.SessionReleaseRehearsed
-	case result.Outcome == Failed || result.Outcome == Refused:
+	case Failed, Refused:
 		e.Type, e.Step, e.Reason, e.HeldBy = event.SessionReleaseFailed, string(job.Step), event.Reason(result.Reason), job.HeldBy
 	default:
 		return

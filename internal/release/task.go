@@ -161,7 +161,7 @@ func (t *task) start(ctx context.Context, ticket uint32) *Job {
 
 func (t *task) takeTurn(supi sbi.SUPI) {
 	if supi != "" {
-		t.progress.supi, t.service.turns[supi] = supi, t.service.turns[supi]
+		t.progress.supi, t.service.turns[supi] = supi, nil
 	}
 }
 

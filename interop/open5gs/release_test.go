@@ -359,8 +359,12 @@ func (x *trial) restarts(t *testing.T) {
 	for i, c := range []struct {
 		function
 		after standin.Kind
+		want  func(*ue, time.Time)
 	}{
-		{smf, standin.Request}, {smf, standin.TellUE}, {amf, standin.Request}, {amf, standin.TellUE},
+		{smf, standin.Request, x.wantReleased},
+		{smf, standin.TellUE, x.wantAMFNamed},
+		{amf, standin.Request, x.wantSentToRegister},
+		{amf, standin.TellUE, x.wantReleased},
 	} {
 		u, began, reached, restarted := x.quiet[i], time.Now(), make(chan struct{}), make(chan struct{})
 		x.stop(u.Name()) // an earlier restart may have left it unregistered
@@ -375,8 +379,34 @@ func (x *trial) restarts(t *testing.T) {
 			x.awaitLog("smf", "PFCP associated")
 		}
 		close(restarted)
-		x.released([]*ue{u}, began)
-		x.wantClean([]*ue{u})
-		t.Logf("the %s restarted after step %s: clean after %v", c.Name, c.after, time.Since(began).Round(time.Second))
+		c.want(u, began)
+		if n := x.upfSessions(); n > 0 || len(x.views(smf)[u.SUPI()].AtSMF) > 0 {
+			t.Errorf("after the %s's restart at step %s the UPF has %d sessions, or the SMF has one", c.Name, c.after, n)
+		}
 	}
+}
+
+func (x *trial) wantReleased(u *ue, since time.Time) {
+	x.released([]*ue{u}, since)
+	x.wantClean([]*ue{u})
+}
+
+// wantAMFNamed is for a UE that has heard, where only the SMF could have proved
+// that the AMF's context is the old one. That must not keep the UE from a new session.
+func (x *trial) wantAMFNamed(u *ue, since time.Time) {
+	if e := x.awaitEach([]*ue{u}, since, event.SessionReleaseFailed)[0]; !slices.Contains(e.HeldBy, event.AMF) || x.device(u) != "" {
+		x.t.Errorf("got %s, and the UE has %q", e.AppendJSON(nil), x.device(u))
+	}
+	since = time.Now()
+	x.establish(u)
+	if !x.works(u) {
+		x.t.Error("the UE's next session carries nothing")
+	}
+	x.wantReleased(u, since)
+}
+
+// wantSentToRegister is for a UE that no AMF knows any more, and so none can tell.
+func (x *trial) wantSentToRegister(u *ue, since time.Time) {
+	x.released([]*ue{u}, since)
+	x.await("the UE's new registration", func() bool { return !x.works(u) && strings.Contains(x.log(u.Name()), "DUE-TO-SERVICE_REJECT") })
 }

@@ -142,7 +142,7 @@ func TestTheNRFsLastAnswerOutlivesIt(t *testing.T) {
 	var asked atomic.Int32
 	nrf := newServer(t, func(w http.ResponseWriter, _ *http.Request) {
 		asked.Add(1)
-		io.WriteString(w, `{"validityPeriod":30,"nfInstances":[{"ipv4Addresses":["192.0.2.200"],"scpInfo":{"scpPorts":{"http":7777}}}]}`)
+		fmt.Fprint(w, `{"validityPeriod":30,"nfInstances":[{"ipv4Addresses":["192.0.2.200"],"scpInfo":{"scpPorts":{"http":7777}}}]}`)
 	})
 	nrf.Start()
 	d := NewDirectory(newTestClient(t, Options{}), config.Release{NRF: nrf.URL}, Search{Target: SCP, Requester: AF})

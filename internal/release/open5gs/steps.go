@@ -1,6 +1,7 @@
 package open5gs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -171,11 +172,11 @@ func (t attempt) stillThere(ctx context.Context) (bool, error) {
 
 // begin is the last that happens before the first harmful call.
 func (t attempt) begin(ctx context.Context) error {
-	standing, err := t.job.Look(ctx)
-	if err != nil {
-		return err
+	own, err := t.env.Keeper.Sessions(ctx, session.Query{Ref: t.job.Session.Ref})
+	if err != nil || len(own.Sessions) == 0 {
+		return cmp.Or(err, release.Cancel("the session has ended").AsError())
 	}
-	switch superseded, err := t.superseded(ctx, standing.Age); {
+	switch superseded, err := t.superseded(ctx, own.Sessions[0].Age); {
 	case err != nil:
 		return err
 	case superseded:
