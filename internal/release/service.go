@@ -125,7 +125,7 @@ func (s *Service) takeUp(records []record) {
 	jobs := make([]*Job, len(records))
 	s.mu.Lock()
 	for i, r := range records {
-		t := &task{service: s, ref: r.Ref, smf: r.Session.SMF, stage: UnderWay, since: r.Begun}
+		t := &task{service: s, ref: r.Ref, smf: r.Session.SMF, placed: true, stage: UnderWay, since: r.Begun}
 		t.progress = &progress{cause: r.Cause, step: r.Step, id: r.PDUSessionID, epoch: r.Epoch, number: r.Number, begun: true}
 		t.takeTurn(r.Session.SUPI)
 		if r.Epoch == s.epoch {
@@ -238,7 +238,7 @@ func (s *Service) fellIdle(due []*task, id *session.Identity, timer time.Duratio
 		return due
 	}
 	respite := s.comeBacks.respite(id.Ref, timer, maxIdleRespite)
-	t.smf, t.since = id.SMF, time.Now().Add(respite)
+	t.smf, t.placed, t.since = id.SMF, true, time.Now().Add(respite)
 	if respite == 0 {
 		return append(due, t)
 	}

@@ -295,6 +295,19 @@ func TestEachSMFHasItsOwnPaceAndBound(t *testing.T) {
 	})
 }
 
+func TestSessionsWithNoKnownSMFArePacedToo(t *testing.T) {
+	inBubble(t, func(r *rig) {
+		r.options.Config.Rate = 1
+		refs := r.add(10)
+		for _, ref := range refs {
+			r.keeper.Edit(ref, func(s *session.Standing) { s.SMF = netip.Addr{} })
+		}
+		r.start()
+		r.silence(refs...)
+		r.wantReleased(3, 3500*time.Millisecond)
+	})
+}
+
 func TestOneUEHasOneJobAtATime(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		for _, ref := range r.add(3) {

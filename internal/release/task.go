@@ -21,7 +21,9 @@ import (
 type task struct {
 	service *Service
 	ref     session.Ref
-	smf     netip.Addr // zero until a look has told
+	// smf names its queue, once it is placed. An adopted session may have none.
+	smf    netip.Addr
+	placed bool
 
 	// Who wants it: the timer, a slice, and operators who wait for the outcome.
 	idle    bool
@@ -110,7 +112,7 @@ func (s *Service) holding(cause sbi.Cause) *hold {
 func (s *Service) offer(t *task, ticket uint32) {
 	priority, peer := Routine, t.smf.String()
 	switch {
-	case len(t.askers) > 0 || !t.smf.IsValid(): // with no SMF it is only looked at, and offered again
+	case len(t.askers) > 0 || !t.placed: // one that is not placed is only looked at, and offered again
 		priority = Unpaced
 	case t.ordered != "":
 		priority = Ordered
@@ -146,8 +148,8 @@ func (t *task) start(ctx context.Context, ticket uint32) *Job {
 	supi := job.Session.SUPI
 	waiting, taken := s.turns[supi]
 	switch {
-	case t.smf != job.Session.SMF:
-		t.smf = job.Session.SMF
+	case !t.placed || t.smf != job.Session.SMF:
+		t.smf, t.placed = job.Session.SMF, true
 		s.schedule(0, "", t)
 	case taken:
 		t.stage, t.reason, s.turns[supi] = Waiting, "another session of this UE is being released", append(waiting, t)
