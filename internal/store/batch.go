@@ -28,9 +28,6 @@ func (b *Batch) Emit(e *event.Event) { b.events.Add(e) }
 // An ID is skipped, so a reader that comes to it gets an *event.GoneError.
 func (b *Batch) MarkGap() { b.gap = true }
 
-// DropEvents forgets the events and keeps the writes.
-func (b *Batch) DropEvents() { b.events.Reset() }
-
 // Size returns about how many bytes the batch holds.
 func (b *Batch) Size() int { return len(b.writes) + b.events.Size() }
 
