@@ -1,7 +1,6 @@
 package open5gs
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -138,22 +137,26 @@ func (t attempt) findAMF(ctx context.Context) release.Result {
 	return release.Next(request)
 }
 
-// siblings returns the UE's other sessions on this UPF.
-func (t attempt) siblings(ctx context.Context) ([]session.Info, error) {
+// successors returns the UE's sessions on this UPF that came after the job's own,
+// or, once that has gone, after the job began.
+func (t attempt) successors(ctx context.Context) ([]session.Info, error) {
 	if _, err := t.env.Keeper.Barrier(ctx); err != nil {
 		return nil, err
 	}
 	page, err := t.env.Keeper.Sessions(ctx, session.Query{SUPI: t.job.Session.SUPI})
-	return slices.DeleteFunc(page.Sessions, func(other session.Info) bool {
-		return other.Ref == t.job.Session.Ref && other.CPSEID == t.job.Session.CPSEID
-	}), err
+	own := func(s session.Info) bool { return s.Ref == t.job.Session.Ref && s.CPSEID == t.job.Session.CPSEID }
+	oldest := time.Since(t.job.Begun)
+	if i := slices.IndexFunc(page.Sessions, own); i >= 0 {
+		oldest = page.Sessions[i].Age
+	}
+	return slices.DeleteFunc(page.Sessions, func(s session.Info) bool { return own(s) || s.Age > oldest }), err
 }
 
 // superseded reports whether a later session of the UE has got the same reference.
 // That is a slot's number, and the SMF's answers cannot tell the two apart.
-func (t attempt) superseded(ctx context.Context, age time.Duration) (bool, error) {
-	siblings, err := t.siblings(ctx)
-	return slices.ContainsFunc(siblings, func(other session.Info) bool { return t.sameContext(other) && other.Age <= age }), err
+func (t attempt) superseded(ctx context.Context) (bool, error) {
+	successors, err := t.successors(ctx)
+	return slices.ContainsFunc(successors, t.sameContext), err
 }
 
 func (t attempt) sameContext(other session.Info) bool {
@@ -166,17 +169,13 @@ func (t attempt) stillThere(ctx context.Context) (bool, error) {
 	if err != nil || o != t.owner() {
 		return false, err
 	}
-	superseded, err := t.superseded(ctx, time.Since(t.job.Begun))
+	superseded, err := t.superseded(ctx)
 	return !superseded, err
 }
 
 // begin is the last that happens before the first harmful call.
 func (t attempt) begin(ctx context.Context) error {
-	own, err := t.env.Keeper.Sessions(ctx, session.Query{Ref: t.job.Session.Ref})
-	if err != nil || len(own.Sessions) == 0 {
-		return cmp.Or(err, release.Cancel("the session has ended").AsError())
-	}
-	switch superseded, err := t.superseded(ctx, own.Sessions[0].Age); {
+	switch superseded, err := t.superseded(ctx); {
 	case err != nil:
 		return err
 	case superseded:
@@ -363,9 +362,9 @@ func (t attempt) withoutSMF(ctx context.Context) release.Result {
 
 // replaced reports whether N4 shows a new session of the UE with the same id.
 func (t attempt) replaced(ctx context.Context) (bool, error) {
-	siblings, err := t.siblings(ctx)
-	for _, other := range siblings {
-		if other.Age > time.Since(t.job.Begun) || t.UPFFault != "" && t.sameContext(other) { // which is being removed
+	successors, err := t.successors(ctx)
+	for _, other := range successors {
+		if t.UPFFault != "" && t.sameContext(other) { // which is being removed
 			continue
 		}
 		if other.SMF != t.job.Session.SMF {
@@ -383,7 +382,7 @@ func (t attempt) replaced(ctx context.Context) (bool, error) {
 func (t attempt) conclude(ctx context.Context) release.Result {
 	standing, err := t.job.Look(ctx)
 	if err == nil && !standing.Exists && t.UPFFault != "" { // a UPF that has restarted meanwhile is given the session again
-		standing.Exists, err = t.superseded(ctx, time.Since(t.job.Begun))
+		standing.Exists, err = t.superseded(ctx)
 	}
 	switch {
 	case err != nil && !errors.Is(err, release.ErrForgotten):

@@ -96,14 +96,14 @@ func (k *Keeper) Look(_ context.Context, ref session.Ref) (session.Standing, err
 func (k *Keeper) Sessions(_ context.Context, q session.Query) (page session.Page, _ error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	refs := []session.Ref{q.Ref}
+	now, refs := time.Now(), []session.Ref{q.Ref}
 	if q.Ref == 0 {
 		refs = slices.Sorted(maps.Keys(k.sessions))
 	}
 	for _, ref := range refs {
 		s := k.sessions[ref]
 		if s.Exists && (q.SUPI == "" || q.SUPI == s.SUPI) && (q.State == "" || q.State == s.State) {
-			s.Age = time.Since(k.born[ref])
+			s.Age = now.Sub(k.born[ref])
 			page.Sessions = append(page.Sessions, s.Info)
 		}
 	}
