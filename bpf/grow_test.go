@@ -74,7 +74,7 @@ func (tr *traffic) tunnel(n int) pfcp.Tunnel { return pfcp.Tunnel{Addr: localhos
 
 func (tr *traffic) send() error {
 	n := len(tr.sent)
-	tr.sent = append(tr.sent, Now())
+	tr.sent = append(tr.sent, leastStamp())
 	_, err1 := tr.conn.WriteToUDPAddrPort(gpdu(pfcp.TEID(n), 20), n3(localhost))
 	_, err2 := tr.conn.WriteToUDPAddrPort(fmt.Append(nil, n), n4(localhost))
 	return errors.Join(err1, err2)

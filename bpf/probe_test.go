@@ -110,6 +110,16 @@ func counters(tb testing.TB, p *Probe) Counters {
 	return c
 }
 
+// leastStamp returns the earliest that a packet sent from now on may be seen. It
+// goes by the kernel's ticks, as stamps do, so it also holds where a hypervisor
+// stops several busy CPUs.
+func leastStamp() time.Duration {
+	var tick unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC_COARSE, &tick) // every kernel has this clock
+	lag, _ := stampLag()
+	return time.Duration(tick.Nano()) - namespaceOffset + lag
+}
+
 func seenSince(p *Probe, tunnel pfcp.Tunnel, since time.Duration) bool {
 	last, seen := p.Tunnels().LastSeen(tunnel)
 	return seen && last >= since

@@ -198,7 +198,7 @@ func TestStraysThatContendForOneSetLoseNoPacket(t *testing.T) {
 	for s := range senders {
 		group.Go(func() {
 			for n := s; n < len(sent); n += senders {
-				sent[n] = Now()
+				sent[n] = leastStamp()
 				if _, err := p.programs.Egress.Run(&ebpf.RunOptions{Data: gpduTo(v4.upf, gnbNumber(n), 1)}); err != nil {
 					t.Error(err)
 				}
