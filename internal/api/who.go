@@ -40,7 +40,7 @@ type WhoPath struct {
 // Explanation tells of a subscriber's sessions, present and past.
 type Explanation struct {
 	Sessions []ExplainedSession `json:"sessions"`
-	History  []PastEvent      `json:"history" doc:"The latest events that name the subscriber, the oldest first"`
+	History  []PastEvent        `json:"history" doc:"The latest events that name the subscriber, the oldest first"`
 	// HistoryNote is set where the history may be incomplete.
 	HistoryNote string `json:"historyNote,omitempty"`
 }
