@@ -32,6 +32,7 @@ func (f *Follower) establish(x *exchange) error {
 	s.imsi, s.supi = readUserID(c.userID, s.supi)
 	f.table.prefetchNames(s, c)
 	s.learn(c)
+	f.table.prefetchDownlink(s)
 
 	g := group{upf: x.answerer.addr, upfPort: x.Src.Port(), upfFSEID: c.up.dualAddress}
 	if len(c.upfNode) <= len(g.upfNodeID) {
@@ -60,7 +61,7 @@ func (f *Follower) establish(x *exchange) error {
 	return nil
 }
 
-// prefetchPlace and prefetchNames start the cache misses of inserting a session,
+// prefetchPlace and the next two start the cache misses of inserting a session,
 // each as soon as its key is known. They end while the rules are being read.
 func (t *table) prefetchPlace(x *exchange) {
 	if up := x.response.body.first(ie.FSEID); len(up) >= 9 {
@@ -77,6 +78,12 @@ func (t *table) prefetchNames(s *Session, c *content) {
 	t.indexes[byUE4].prefetch(ueKey(c.ueAddress))
 	if c.uePrefix.IsValid() {
 		t.indexes[byUE6].prefetch(ueKey(c.uePrefix.Addr()))
+	}
+}
+
+func (t *table) prefetchDownlink(s *Session) {
+	if r := s.rules.first(func(r *rule) bool { return r.downlink() && r.carries() }); r != nil {
+		t.indexes[byDownlink].prefetch(tunnelKey(t.addrs.ids[r.addr], r.teid))
 	}
 }
 

@@ -40,7 +40,7 @@ func ueKey(addr netip.Addr) uint64 {
 	return a.first
 }
 
-func tunnelKey(r *rule) uint64 { return uint64(r.addrID)<<32 | uint64(r.teid) }
+func tunnelKey(addrID uint32, teid TEID) uint64 { return uint64(addrID)<<32 | uint64(teid) }
 
 // keysOf takes a session that has been stored.
 func keysOf(s *Session) (k keys) {
@@ -58,9 +58,9 @@ func keysOf(s *Session) (k keys) {
 		switch r := &s.rules[i]; {
 		case r.addrID == 0 || !r.downlink():
 		case r.state == inUse:
-			k[byDownlink] = tunnelKey(r)
+			k[byDownlink] = tunnelKey(r.addrID, r.teid)
 		case r.state == dormant || r.state == refused:
-			k[byDormant] = tunnelKey(r)
+			k[byDormant] = tunnelKey(r.addrID, r.teid)
 		}
 	}
 	return k

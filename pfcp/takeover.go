@@ -27,7 +27,7 @@ func (f *Follower) takeDownlinks(s *Session, before rules, c *content, now time.
 		var sharers [maxSharers]SessionID
 		n := 0
 		for _, by := range [...]int{byDownlink, byDormant} {
-			f.table.indexes[by].each(tunnelKey(r), func(id uint32) bool {
+			f.table.indexes[by].each(tunnelKey(r.addrID, r.teid), func(id uint32) bool {
 				if SessionID(id) != taker && n < len(sharers) {
 					sharers[n] = SessionID(id)
 					n++
