@@ -22,6 +22,7 @@ contents:
   - {src: packaging/alerts.yaml, dst: /usr/share/idlewheel/alerts.yaml}
   - {src: packaging/dashboard.json, dst: /usr/share/idlewheel/dashboard.json}
   - {src: README.md, dst: /usr/share/doc/idlewheel/README.md}
+  - {src: CHANGELOG.md, dst: /usr/share/doc/idlewheel/CHANGELOG.md}
   - {src: docs, dst: /usr/share/doc/idlewheel/docs, type: tree}
   - {src: LICENSE, dst: /usr/share/doc/idlewheel/copyright}
 umask: 0o022
