@@ -3,6 +3,8 @@
 package bpf
 
 import (
+	"bytes"
+	_ "embed"
 	"errors"
 	"fmt"
 	"maps"
@@ -26,11 +28,14 @@ const loopback = 1
 
 var localhost = netip.MustParseAddr("127.0.0.1")
 
+//go:embed testdata/format1.o
+var format1Programs []byte
+
 // released stands for a process of the first release: it loads the programs of
 // format 1, and pins their maps as that did.
 func released(t *testing.T, c Config) *Probe {
 	t.Helper()
-	spec, err := ebpf.LoadCollectionSpec("testdata/format1.o")
+	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(format1Programs))
 	must(t, err)
 	spec.Maps["buckets"].MaxEntries = uint32(c.MaxSessions)
 	spec.Maps["cells"].MaxEntries = 4096

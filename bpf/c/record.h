@@ -74,7 +74,8 @@ struct {
 	__type(value, struct recorded);
 } recorded SEC(".maps");
 
-#define STACK_TRANSIT_NS 1000000
+/* Long enough for a CPU that stalls between two devices. */
+#define STACK_TRANSIT_NS 100000000
 
 /*
  * is_repeat reports whether this CPU has just recorded the packet on another
