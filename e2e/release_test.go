@@ -145,7 +145,7 @@ func TestSlicesAndOperatorsReleaseBusySessionsWithNoAMFOnTheAPI(t *testing.T) {
 	check(t, lab.CloseSlice(r.daemon, closing, time.Now().Add(200*time.Millisecond)))
 	check(t, r.daemon.Call(http.MethodPut, "/v1/slices/"+other.String(), `{"revocationGrace": 0}`))
 	check(t, r.daemon.Call(http.MethodPost, "/v1/revocations", fmt.Sprintf(`{"notifType": "SLICE_REVOCATION", "supi": %q, "snssai": {"sst": 1, "sd": "0a0000"}}`, rest[0].SUPI())))
-	r.wantOutput("completed", "release", "--yes", string(rest[1].SUPI()))
+	r.wantOutput("is released", "release", "--yes", string(rest[1].SUPI()))
 	r.wantGone(slices.Concat(closed, rest[:2])...)
 	r.wantKept(rest[2])
 	want := map[lab.ID]sbi.Cause{
