@@ -5,6 +5,7 @@ package bench
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -17,8 +18,11 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/idlewheel/idlewheel/internal/lab"
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
+	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
@@ -139,10 +143,15 @@ func (s *site) memory() lab.Memory {
 	return memory
 }
 
+var population = flag.Int("population", 0, "run the benchmarks of sessions and UEs at this size alone")
+
 // populations runs a benchmark for each size. With -short it runs one small size.
 func populations(b *testing.B, sizes []int, run func(b *testing.B, n int)) {
 	if testing.Short() {
 		sizes = []int{10_000}
+	}
+	if *population > 0 {
+		sizes = []int{*population}
 	}
 	for _, n := range sizes {
 		name := fmt.Sprintf("n=%dK", n/1000)
@@ -220,11 +229,14 @@ func (s *site) measureBusyCPU() {
 }
 
 // BenchmarkLateness measures how long after its deadline each report reaches
-// the SMF, under traffic and N4 churn. Any false report fails it.
+// the SMF, under traffic and N4 churn, while sessions from before the daemon keep
+// unknown tunnels busy. Any false report fails it.
 func BenchmarkLateness(b *testing.B) {
 	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
 		timer := max(2*time.Second, time.Duration(n)*30*time.Microsecond)
 		s := newSite(b, timer)
+		older, err := s.Establish(n/50, siteSpec)
+		s.check(err)
 		// Pacing would hold reports back by design. The timers start once all is set up.
 		s.watch(n+n/4, "timeout: 1h"+unpaced)
 		s.fill(n)
@@ -232,10 +244,17 @@ func BenchmarkLateness(b *testing.B) {
 		s.reconfigure("timeout: " + timer.String() + unpaced)
 		ctx, cancel := context.WithTimeout(b.Context(), 2*timer)
 		defer cancel()
-		s.check(lab.NewChurn(s.Lab, s.ids, siteSpec).Run(ctx, timer/2, n/500))
+		load, ctx := errgroup.WithContext(ctx)
+		load.Go(func() error { return lab.NewChurn(s.Lab, s.ids, siteSpec).Run(ctx, timer/2, n/500) })
+		load.Go(func() (err error) {
+			for err == nil && retry.Sleep(ctx, 2*time.Second) {
+				err = errors.Join(s.Uplink(older...), s.Downlink(older...))
+			}
+			return err
+		})
+		s.check(load.Wait())
 
-		// A new tunnel starts from a stamp that it shares, so a handover can pass
-		// for a packet. The sessions that never had one show the timers alone.
+		// The sessions that were never handed over show the timers alone.
 		var (
 			late    []time.Duration
 			unmoved time.Duration

@@ -16,7 +16,7 @@ import (
 type ID uint32
 
 const (
-	idBits = 24
+	idBits = 26
 	maxID  = 1<<idBits - 1
 
 	cpSEIDBase = 0xc << 32
@@ -42,7 +42,7 @@ func (id ID) GPSI() sbi.GPSI { return sbi.GPSI(fmt.Sprintf("msisdn-999%09d", id)
 
 // UEAddress returns the address that the UE has in the session.
 func (id ID) UEAddress() netip.Addr {
-	return netip.AddrFrom4([4]byte{10, byte(id >> 16), byte(id >> 8), byte(id)})
+	return netip.AddrFrom4([4]byte{10 + byte(id>>24), byte(id >> 16), byte(id >> 8), byte(id)})
 }
 
 // IDOf returns the session that has this SEID at either end.
