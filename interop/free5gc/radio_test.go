@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -118,6 +119,7 @@ func (c *core) gnbReleases(u ue) int {
 type pinger struct {
 	conn           net.Conn
 	sent, answered atomic.Int64
+	unanswered     sync.Map // when each was sent, by its number
 }
 
 func (c *core) pinger(u ue) *pinger {
@@ -131,16 +133,22 @@ func (c *core) pinger(u ue) *pinger {
 	p := &pinger{conn: conn}
 	go func() {
 		for answer := make([]byte, 64); ; p.answered.Add(1) {
-			if _, err := conn.Read(answer); err != nil {
+			n, err := conn.Read(answer)
+			if err != nil {
 				return
 			}
+			p.unanswered.Delete(string(answer[:n]))
 		}
 	}()
 	return p
 }
 
 // ping counts a datagram that cannot be sent as lost.
-func (p *pinger) ping() { fmt.Fprint(p.conn, p.sent.Add(1)) }
+func (p *pinger) ping() {
+	number := fmt.Sprint(p.sent.Add(1))
+	p.unanswered.Store(number, time.Now().UTC())
+	fmt.Fprint(p.conn, number)
+}
 
 // lost waits for the answers that are under way.
 func (p *pinger) lost() int64 {

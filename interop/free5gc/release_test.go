@@ -129,6 +129,9 @@ func (tr *trial) keepBusy() (stop func() (sent, lost int64)) {
 		pinging.Wait()
 		for _, p := range pingers {
 			sent, lost = sent+p.sent.Load(), lost+p.lost()
+			for number, at := range p.unanswered.Range {
+				tr.t.Logf("ping %s from %s, sent at %v, was lost", number, p.conn.LocalAddr(), at)
+			}
 		}
 		return sent, lost
 	}
