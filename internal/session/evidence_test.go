@@ -25,6 +25,25 @@ func TestBlindHostComesBackWithAWholePeriod(t *testing.T) {
 	}
 }
 
+func TestASweepMissesNoSessionWhileTheTableGrows(t *testing.T) {
+	r := newRig(t, tenSeconds, func(c *session.Config) { c.MaxSessions, c.Memory = 4096, &memory{regions: map[string][]byte{}} })
+	var n pfcp.SEID
+	grow := func(by int) {
+		for range by {
+			n++
+			r.play(r.Establish(n, n, n4.Uplink(1, n4.FTEID(pfcp.Tunnel{Addr: n4.N3, TEID: pfcp.TEID(n)}))))
+		}
+	}
+	grow(2000)
+	r.SetHost(host{tunnels: session.Sight{Blind: session.NoCarrier}})
+	grow(500)
+	r.at(1).SetHost(host{tunnels: session.Sight{Since: r.now}})
+	grow(500)
+	if left := r.at(2).Stats().Sessions[session.StateUnwatched]; left != 0 {
+		t.Errorf("%d sessions are still unwatched", left)
+	}
+}
+
 func TestGapThatWasNeverSeenOpenStillCounts(t *testing.T) {
 	r := newRig(t, tenSeconds)
 	r.establish()

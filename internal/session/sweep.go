@@ -13,6 +13,7 @@ import (
 // forward, and keeps the counts true.
 type sweep struct {
 	next     pfcp.SessionID // it goes round, so a new start loses no ground
+	limit    pfcp.SessionID // at its start; later sessions were judged at their birth
 	left     int
 	urgency  urgency
 	resumeAt time.Duration
@@ -31,7 +32,8 @@ const (
 const sweepStep = 1024
 
 func (c *Core) startSweep(u urgency) {
-	c.sweep.left = int(c.follower.Limit())
+	c.sweep.limit = c.follower.Limit()
+	c.sweep.left = int(c.sweep.limit)
 	if u == urgent && c.sweep.left > 0 {
 		c.sweep.urgency, c.sweep.resumeAt = urgent, 0
 	}
@@ -42,11 +44,11 @@ func (c *Core) advanceSweep(now time.Duration) (more bool) {
 	if w.left == 0 || now < w.resumeAt {
 		return false
 	}
-	if w.next >= c.follower.Limit() {
+	if w.next >= w.limit {
 		w.next = 0
 	}
 	from := w.next
-	w.next = min(from+pfcp.SessionID(min(sweepStep, w.left)), c.follower.Limit())
+	w.next = min(from+pfcp.SessionID(min(sweepStep, w.left)), w.limit)
 	w.left -= int(w.next - from)
 	for s := range c.sessions(between(from, w.next)) {
 		c.revisit(s, now)
