@@ -407,6 +407,8 @@ func (x *trial) wantAMFNamed(u *ue, since time.Time) {
 
 // wantSentToRegister is for a UE that no AMF knows any more, and so none can tell.
 func (x *trial) wantSentToRegister(u *ue, since time.Time) {
-	x.released([]*ue{u}, since)
+	if e := x.awaitEach([]*ue{u}, since, event.SessionReleaseFailed)[0]; !slices.Contains(e.HeldBy, event.UE) {
+		x.t.Errorf("got %s", e.AppendJSON(nil))
+	}
 	x.await("the UE's new registration", func() bool { return !x.works(u) && strings.Contains(x.log(u.Name()), "DUE-TO-SERVICE_REJECT") })
 }

@@ -261,7 +261,7 @@ func TestRestartsInTheMiddle(t *testing.T) {
 	t.Run("of the AMF", func(t *testing.T) {
 		r := newRig(t, standin.Config{}, standin.Session{})
 		r.after(standin.Request, func() { r.Restart(event.AMF) })
-		r.want(release.Completed, "", event.UE, event.GNB) // which have lost their AMF, and register anew
+		r.want(release.Failed, "the UE was not told", event.UE, event.GNB) // which have lost their AMF, and register anew
 	})
 	t.Run("of the AMF before", func(t *testing.T) {
 		r := newRig(t, standin.Config{}, standin.Session{})

@@ -41,6 +41,8 @@ type state struct {
 	Via string  `json:"via,omitempty"`
 	// Told says that the UE may have heard, and so may have a new session with the same id.
 	Told bool `json:"told,omitempty"`
+	// Unreached says that the AMF lost the session before it could tell the UE.
+	Unreached bool `json:"unreached,omitempty"`
 	// UPFFault is why the SMF has dropped its context with no deletion on the UPF.
 	UPFFault string `json:"upfFault,omitempty"`
 }
@@ -274,7 +276,7 @@ func (t attempt) tellUE(ctx context.Context) release.Result {
 		t.AMF = amf
 		return release.Retry(err)
 	}
-	t.job.HeldBy = []event.Party{event.SMF}
+	t.Unreached, t.job.HeldBy = !t.Told, []event.Party{event.SMF}
 	return release.Next(dropContext)
 }
 
@@ -387,6 +389,9 @@ func (t attempt) conclude(ctx context.Context) release.Result {
 	switch {
 	case err != nil && !errors.Is(err, release.ErrForgotten):
 		return release.Retry(err)
+	case !standing.Exists && t.Unreached:
+		t.job.HeldBy = []event.Party{event.UE, event.GNB}
+		return release.Fail("the core has released the session, but no AMF knows it any more, so the UE was not told")
 	case !standing.Exists:
 		t.prove(t.job.Session.SMF, t.SMF)
 		return release.Complete()
