@@ -15,7 +15,7 @@ func (l *Lab) ServeFree5GC() *Free5GC {
 	core := free5gctest.Start(free5gctest.Config{
 		UserPlane: free5gctest.OneUPF(l.UPF, l.N3),
 		Delete: func(s free5gctest.Session) error {
-			return l.Release(ID(be.Uint32(s.Address.AsSlice()) & maxID))
+			return l.Release(idOfAddress(s.Address))
 		},
 	})
 	l.workers.Go(func() {

@@ -45,6 +45,8 @@ func (id ID) UEAddress() netip.Addr {
 	return netip.AddrFrom4([4]byte{10 + byte(id>>24), byte(id >> 16), byte(id >> 8), byte(id)})
 }
 
+func idOfAddress(addr netip.Addr) ID { return ID(be.Uint32(addr.AsSlice()) - 10<<24) }
+
 // IDOf returns the session that has this SEID at either end.
 func IDOf(seid pfcp.SEID) ID { return ID(seid & maxID) }
 

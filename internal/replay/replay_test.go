@@ -89,11 +89,16 @@ func TestSampleGivesItsExpectedEvents(t *testing.T) {
 }
 
 // The captures of other cores have licences of their own, and so lie outside
-// the checkout: NAME.pcap or NAME.pcapng beside NAME.expected.jsonl.
+// the checkout, in the folder that IDLEWHEEL_CAPTURES names: NAME.pcap or
+// NAME.pcapng beside NAME.expected.jsonl.
 func TestCapturesOfOtherCoresGiveTheirExpectedEvents(t *testing.T) {
-	files, _ := filepath.Glob("../../../shared/captures/*.pcap*")
+	dir := os.Getenv("IDLEWHEEL_CAPTURES")
+	if dir == "" {
+		t.Skip("IDLEWHEEL_CAPTURES names no folder")
+	}
+	files, _ := filepath.Glob(filepath.Join(dir, "*.pcap*"))
 	if len(files) == 0 {
-		t.Skip("no captures in ../shared/captures beside the checkout")
+		t.Fatalf("%s has no captures", dir)
 	}
 	for _, file := range files {
 		t.Run(filepath.Base(file), func(t *testing.T) {
