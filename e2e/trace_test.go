@@ -56,6 +56,7 @@ func TestATracedXDPUPFIsWatchedAcrossRestartsOfBoth(t *testing.T) {
 	ids := r.establish(3, lab.Spec{})
 	stopUp, stopDown := r.keepBusy(r.Uplink, ids[0]), r.keepBusy(xdp.Downlink, ids[1])
 	r.awaitReports(1, ids[2])
+	check(t, r.Release(ids[2])) // or each gap in the tracing would start it a new timer
 
 	r.daemon.Kill()
 	r.start("--trace-xdp", "--max-sessions", "60000")
