@@ -113,10 +113,13 @@ func packetSetUp(b *testing.B, tunnels int) (*bpf.Probe, *packetObjects) {
 }
 
 // packetFrame is an IPv4 packet to a port. What follows the ports reads as the
-// rest of a UDP header, and a G-PDU with a PDU Session Container.
+// rest of a UDP header, and on GTP-U's port as a G-PDU with a PDU Session Container.
 func packetFrame(protocol byte, port uint16) []byte {
 	be, payload := binary.BigEndian, make([]byte, 100)
 	gtpu := slices.Concat(be.AppendUint16([]byte{0x34, 255}, uint16(8+len(payload))), []byte{0, 0, 0, 0, 0, 0, 0, 0x85, 1, 0x10, 9, 0}, payload)
+	if port != 2152 {
+		gtpu[0] = 0x40 // as QUIC starts, since a G-PDU counts on any port
+	}
 	udp := slices.Concat(be.AppendUint16(be.AppendUint16(be.AppendUint16(nil, port), port), uint16(8+len(gtpu))), []byte{0, 0}, gtpu)
 	ip := slices.Concat(be.AppendUint16([]byte{0x45, 0}, uint16(20+len(udp))), []byte{0, 0, 0x40, 0, 64, protocol, 0, 0, 192, 0, 2, 3}, packetUPF.AsSlice(), udp)
 	return slices.Concat([]byte{2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 0x08, 0x00}, ip)
