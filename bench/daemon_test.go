@@ -247,8 +247,10 @@ func BenchmarkLateness(b *testing.B) {
 		load, ctx := errgroup.WithContext(ctx)
 		load.Go(func() error { return lab.NewChurn(s.Lab, s.ids, siteSpec).Run(ctx, timer/2, n/500) })
 		load.Go(func() (err error) {
-			for err == nil && retry.Sleep(ctx, 2*time.Second) {
-				err = errors.Join(s.Uplink(older...), s.Downlink(older...))
+			const parts = 100
+			for i := 0; err == nil && retry.Sleep(ctx, 20*time.Millisecond); i = (i + 1) % parts {
+				part := older[i*len(older)/parts : (i+1)*len(older)/parts]
+				err = errors.Join(s.Uplink(part...), s.Downlink(part...))
 			}
 			return err
 		})
