@@ -27,6 +27,13 @@ const (
 	SessionOrphaned    Type = "session.orphaned"
 )
 
+// Types lists every type of event.
+var Types = []Type{
+	SessionEstablished, SessionNamed, SessionIdle, SessionReleased, SessionOrphaned, SessionReleaseRequested,
+	SliceDeregistered, SliceClosing, SliceUnavailable, SliceAvailable, SliceRevoked, UEUpdateDue,
+	SessionReleaseCompleted, SessionReleaseFailed, SessionReleaseRehearsed,
+}
+
 // Event is one thing that happened. Its JSON form leaves out what is not known.
 type Event struct {
 	ID   ID        `json:"id,omitempty"` // given by the log

@@ -38,7 +38,7 @@ type Output struct {
 
 	// Lookups find N4 sessions that have come to matter, and Scan asks for all
 	// of them. Give the results to Found, and hold Now.Seen back meanwhile.
-	Lookups []session.Query
+	Lookups []session.Who
 	Scan    bool
 }
 

@@ -58,7 +58,7 @@ func (m *Machine) matters(u *ue, l *leg) bool {
 // lookFor asks for the N4 sessions that matter to u and did not to its predecessor.
 func (m *Machine) lookFor(old, u *ue) {
 	if !u.anonymous() && (u.followed() && !old.followed() || len(old.legs) == MaxSessions && len(u.legs) < MaxSessions) {
-		m.Out.Lookups = append(m.Out.Lookups, session.Query{SUPI: u.supi()})
+		m.Out.Lookups = append(m.Out.Lookups, session.Who{SUPI: u.supi()})
 	}
 	for i := range u.sessions {
 		s := &u.sessions[i]
@@ -68,7 +68,7 @@ func (m *Machine) lookFor(old, u *ue) {
 		}
 		for _, address := range slices.Compact([]netip.Addr{was.address, s.address}) {
 			if address.IsValid() {
-				m.Out.Lookups = append(m.Out.Lookups, session.Query{UEAddress: address})
+				m.Out.Lookups = append(m.Out.Lookups, session.Who{UEAddress: address})
 			}
 		}
 	}

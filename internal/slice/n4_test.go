@@ -44,7 +44,7 @@ func TestSessionsAreHeldOnlyWhileTheyMatter(t *testing.T) {
 	w.register("a", "", "#1", sbi.Connected)
 	w.revoke("b", "1")
 	w.session("a", 1, `'snssai':#1,'ueAddress':'10.0.0.9'`)
-	w.equal(w.lookups, []session.Query{{SUPI: "a"}, {SUPI: "b"}, {UEAddress: netip.MustParseAddr("10.0.0.9")}})
+	w.equal(w.lookups, []session.Who{{SUPI: "a"}, {SUPI: "b"}, {UEAddress: netip.MustParseAddr("10.0.0.9")}})
 }
 
 func TestSessionThatMovesToAnotherSliceStartsTheTimer(t *testing.T) {
@@ -78,7 +78,7 @@ func TestUEWithMoreSessionsThanAreHeldIsNeverDeregistered(t *testing.T) {
 	w.wantAfter(time.Hour)
 	w.lookups = nil
 	w.n4(session.Released, onN4(1, "a", "2"))
-	w.equal(w.lookups, []session.Query{{SUPI: "a"}})
+	w.equal(w.lookups, []session.Who{{SUPI: "a"}})
 }
 
 func TestJoinNeedsAUniqueMatch(t *testing.T) {
@@ -154,7 +154,7 @@ func TestSessionThatMayBeAnotherUEsIsNotRevoked(t *testing.T) {
 	w.lookups = nil
 	w.session("a", 1, `'snssai':#1,'dnn':'internet','ueAddress':'10.0.0.9'`)
 	w.equal(len(w.status("a").Sessions), 1)
-	w.equal(w.lookups, []session.Query{{UEAddress: first.UEAddress}, {UEAddress: netip.MustParseAddr("10.0.0.9")}})
+	w.equal(w.lookups, []session.Who{{UEAddress: first.UEAddress}, {UEAddress: netip.MustParseAddr("10.0.0.9")}})
 }
 
 func TestJoinedSessionEndsOnceFromEitherSide(t *testing.T) {

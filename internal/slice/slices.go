@@ -104,6 +104,16 @@ func (s *sliceState) timerValues() []session.TimerValue {
 	return []session.TimerValue{{SNSSAI: s.ID, Timer: s.SessInactTimer.Duration()}}
 }
 
+// SessionTimers returns the session timers that c alone gives to its slices,
+// for a session core that runs without a Machine.
+func (c Config) SessionTimers() (values []session.TimerValue) {
+	m := Machine{config: c}
+	for _, s := range c.Slices {
+		values = append(values, m.buildSlice(sliceRecord{ID: s.SNSSAI}).timerValues()...)
+	}
+	return values
+}
+
 func (m *Machine) slice(id sbi.SNSSAI) *sliceState { return cmp.Or(m.slices[id], &noSlice) }
 
 // Misspelt reports whether a slice on N4 has no settings, and would have some

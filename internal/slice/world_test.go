@@ -48,7 +48,7 @@ type world struct {
 	releases []Release
 	dueRefs  []session.Ref
 	ordered  map[session.Ref]sbi.Cause // the orders that stand
-	lookups  []session.Query
+	lookups  []session.Who
 	scans    int
 }
 

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/idlewheel/idlewheel/internal/event"
-	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
@@ -81,13 +80,4 @@ func (e *Engine) tellService(what string, call func(context.Context) error) bool
 		e.warn("the slice timers could not "+what, err)
 	}
 	return err == nil
-}
-
-// Due returns the cause of the slice.Order that stands for a session now, or "".
-func (e *Engine) Due(ctx context.Context, ref session.Ref, supi sbi.SUPI) (cause sbi.Cause, err error) {
-	err = e.do(ctx, read, func() error {
-		cause = e.machine.Due(ref, supi)
-		return nil
-	})
-	return cause, err
 }

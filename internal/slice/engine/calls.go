@@ -76,11 +76,11 @@ func (e *Engine) UE(ctx context.Context, supi sbi.SUPI) (status slice.UEStatus, 
 		if s.N4 == nil {
 			continue
 		}
-		found, err := e.find(ctx, session.Query{Ref: s.N4.Ref})
+		page, err := e.parts.Service.Sessions(ctx, session.Query{Ref: s.N4.Ref})
 		if err != nil {
 			return status, err
 		}
-		if len(found) == 1 && found[0].Timer > 0 && found[0].State != session.StateUnwatched {
+		if found := page.Sessions; len(found) == 1 && found[0].Timer > 0 && found[0].State != session.StateUnwatched {
 			s.N4.Remaining = new(slice.SecondsLeft(found[0].Timer - found[0].Idle))
 		}
 	}
@@ -132,4 +132,13 @@ func (e *Engine) Stats(ctx context.Context) (stats SliceStats, err error) {
 		return nil
 	})
 	return stats, err
+}
+
+// Due returns the cause of the slice.Order that stands for a session now, or "".
+func (e *Engine) Due(ctx context.Context, ref session.Ref, supi sbi.SUPI) (cause sbi.Cause, err error) {
+	err = e.do(ctx, read, func() error {
+		cause = e.machine.Due(ref, supi)
+		return nil
+	})
+	return cause, err
 }

@@ -91,7 +91,8 @@ func (e *Engine) consume(c *session.Change) {
 func (e *Engine) wokeUp(ref session.Ref) bool {
 	ctx, cancel := context.WithTimeout(e.ctx, serviceTimeout)
 	defer cancel()
-	found, err := e.find(ctx, session.Query{Ref: ref})
+	page, err := e.parts.Service.Sessions(ctx, session.Query{Ref: ref})
+	found := page.Sessions
 	return err != nil || len(found) == 0 || found[0].Idle < found[0].Timer || found[0].State == session.StateUnwatched
 }
 
@@ -209,9 +210,9 @@ func (e *Engine) lookUp() error {
 		var group errgroup.Group
 		group.SetLimit(together)
 		found := make([][]session.Info, len(out.Lookups))
-		for i, q := range out.Lookups {
+		for i, who := range out.Lookups {
 			group.Go(func() (err error) {
-				found[i], err = e.find(ctx, q)
+				found[i], err = who.Find(ctx, e.parts.Service)
 				return err
 			})
 		}
@@ -229,15 +230,4 @@ func (e *Engine) lookUp() error {
 		}
 	}
 	return nil
-}
-
-// find returns the sessions that match, up to about a page of them.
-func (e *Engine) find(ctx context.Context, q session.Query) (found []session.Info, err error) {
-	for {
-		page, err := e.parts.Service.Sessions(ctx, q)
-		found, q.From = append(found, page.Sessions...), page.Next
-		if err != nil || page.Next == 0 || len(found) >= session.MaxPage {
-			return found, err
-		}
-	}
 }
