@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/goccy/go-yaml/lexer"
 	"github.com/goccy/go-yaml/token"
@@ -16,6 +17,9 @@ const (
 	maxKeySize = 128
 	maxTokens  = 400_000
 	maxRun     = 32 // of values, anchors and documents with no sign between them
+	// maxRepeat bounds the tabs in a line, the < signs in a line, and the empty
+	// lines in a row. The lexer's time grows with the square of each.
+	maxRepeat = 256
 )
 
 // A level is a list or a set of keys that has been opened and not closed.
@@ -35,12 +39,38 @@ type shape struct {
 // tokenize looks at ever longer beginnings of the source, so that a refusal
 // costs little more than the text before the fault.
 func tokenize(source string) (token.Tokens, *Error) {
+	if fault := checkText(source); fault != nil {
+		return nil, fault
+	}
 	for size := 4 << 10; ; size *= 2 {
 		tokens := lexer.Tokenize(source[:min(size, len(source))])
 		if fault := checkShape(tokens); fault != nil || size >= len(source) {
 			return tokens, fault
 		}
 	}
+}
+
+// checkText refuses a source that would be costly to tokenize.
+func checkText(source string) *Error {
+	number, empty := 0, 0
+	for line := range strings.Lines(source) {
+		number++
+		empty++
+		if strings.TrimSpace(line) != "" {
+			empty = 0
+		}
+		switch {
+		case empty > maxRepeat:
+			return wrongFile(number, fmt.Errorf("more than %d empty lines follow each other", maxRepeat))
+		case strings.Count(line, "\t") > maxRepeat, strings.Count(line, "<") > maxRepeat:
+			return wrongFile(number, fmt.Errorf("a line has more than %d tabs or < signs", maxRepeat))
+		}
+	}
+	return nil
+}
+
+func wrongFile(line int, why error) *Error {
+	return &Error{Line: line, Err: fmt.Errorf("%w: is it the right file?", why)}
 }
 
 // checkShape refuses tokens that would be costly to parse.
@@ -62,7 +92,7 @@ func checkShape(tokens token.Tokens) *Error {
 			err = fmt.Errorf("there are more than %d keys, values and signs in all", maxTokens)
 		}
 		if err != nil {
-			return &Error{Line: t.Position.Line, Err: fmt.Errorf("%w: is it the right file?", err)}
+			return wrongFile(t.Position.Line, err)
 		}
 	}
 	return nil

@@ -34,6 +34,10 @@ func TestACostlyShapeIsRefusedCheaply(t *testing.T) {
 		{"keys in braces", "{" + numbered("k%d: 1, ", 20_000), "4096 keys"},
 		{"a long key", strings.Repeat("k", 50_000) + ":\n" + strings.Repeat("- a\n", 2000), "128 bytes"},
 		{"quotes", strings.Repeat(`"`, 40_000), "follow each other"},
+		{"quoted strings in an open list", "exempt: [" + strings.Repeat(`"a",`, 10_000), "not valid YAML"},
+		{"tabs in quotes", `a: "` + strings.Repeat("a\t", 20_000), "256 tabs"},
+		{"less-than signs", strings.Repeat("<", 40_000), "256 tabs or <"},
+		{"empty lines in a block", "a: |\n b" + strings.Repeat("\n", 10_000), "256 empty lines"},
 		{"documents", strings.Repeat("---\na\n", 10_000), "follow each other"},
 	} {
 		var before, after runtime.MemStats

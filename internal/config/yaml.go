@@ -105,9 +105,12 @@ func parseYAML(data []byte) (*node, *Error) {
 }
 
 func syntaxError(source string, err error) *Error {
-	line, message := 1, err.Error()
+	line, message := 1, ""
 	if syntax, ok := errors.AsType[yaml.Error](err); ok && syntax.GetToken() != nil {
+		// Its Error would quote the source, at a cost of the square of a line's tokens.
 		line, message = syntax.GetToken().Position.Line, syntax.GetMessage()
+	} else {
+		message = err.Error()
 	}
 	lines := strings.Split(source, "\n")
 	line = min(max(line, 1), len(lines))
