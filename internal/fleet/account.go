@@ -127,7 +127,7 @@ func (c *Coordinator) watchAccount() {
 			continue
 		}
 		roomAt = time.Now()
-		log, err := c.link.state(c.ctx, c.layout.events)
+		log, err := c.layout.events.state(c.ctx)
 		if err == nil && log.Msgs > 0 && c.layout.events.dropUpTo(c.ctx, (log.FirstSeq+log.LastSeq)/2) == nil {
 			c.link.log.Error("JetStream is full, so the older half of the event log was dropped: " + moreRoom)
 		}

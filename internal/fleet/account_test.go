@@ -87,13 +87,13 @@ func recoversWhenFullOfChanges(r *rig) {
 	if notices := h.agent.link.notices(); len(notices) != 1 || !strings.Contains(notices[0].Remedy, "max_file") {
 		r.Errorf("the host's notices are %v", notices)
 	}
-	life, _ := h.agent.publisher.current()
+	life := h.agent.publisher.current()
 	c = r.newCoordinator("next")
 	c.await("all changes to be applied", func(s api.Status) bool {
 		return s.Slices.Total.DeregistrationTimers == 2*len(visitors) && s.Slices.Total.Sessions == 0
 	})
 	c.send(0, http.MethodPut, "/v1/ues/imsi-999700000000001", "{}")
-	if now, _ := h.agent.publisher.current(); now.Life != life.Life {
+	if now := h.agent.publisher.current(); now.Life != life.Life {
 		r.Error("changes were lost, and the host had to state its sessions again")
 	}
 }

@@ -91,7 +91,7 @@ func openAgent(ctx context.Context, opts HostOptions, in boot) (_ *Agent, err er
 	}
 	defer func() {
 		if err != nil {
-			_ = a.release()
+			_ = a.closeParts()
 		}
 	}()
 	a.host, err = loadHostID(opts.Dir)
@@ -154,16 +154,9 @@ func (a *Agent) load(ctx context.Context, in boot) error {
 func (a *Agent) awaitJoining(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, joinWait)
 	defer cancel()
-	for p, moved := a.publisher.current(); p.Life == 0; p, moved = a.publisher.current() {
-		if !a.link.nc.IsConnected() {
-			cancel()
-		}
-		select {
-		case <-moved:
-		case <-ctx.Done():
-			a.link.log.Warn("this host has not joined its fleet yet, and its sessions do not count there until it has", "host", a.host.String())
-			return
-		}
+	p, err := a.publisher.await(ctx, func(p *progress) bool { return p.Life != 0 || !a.link.nc.IsConnected() })
+	if err != nil || p.Life == 0 {
+		a.link.log.Warn("this host has not joined its fleet yet, and its sessions do not count there until it has", "host", a.host.String())
 	}
 }
 
@@ -231,7 +224,7 @@ func (a *Agent) emit(e *event.Event) {
 
 // save commits the batch, with how far the publisher has come. The caller holds mu.
 func (a *Agent) save() error {
-	a.state.Published, _ = a.publisher.current()
+	a.state.Published = a.publisher.current()
 	if a.batch.Empty() && a.state == a.saved && a.oldest == a.state.Published.Head {
 		return nil
 	}
@@ -255,7 +248,7 @@ func (a *Agent) save() error {
 	return nil
 }
 
-func (a *Agent) saveLocked() error {
+func (a *Agent) lockAndSave() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.save()
@@ -263,7 +256,7 @@ func (a *Agent) saveLocked() error {
 
 func (a *Agent) saveNowAndThen(ctx context.Context) {
 	for retry.Sleep(ctx, 500*time.Millisecond) {
-		if err := a.saveLocked(); err != nil {
+		if err := a.lockAndSave(); err != nil {
 			a.link.log.Error("cannot save this host's place in its fleet", "error", err)
 		}
 	}
@@ -282,7 +275,7 @@ func (a *Agent) Mount(server *api.Server) {
 }
 
 func (a *Agent) status() api.AgentStatus {
-	p, _ := a.publisher.current()
+	p := a.publisher.current()
 	backlog := a.consumed.Load()
 	if p.Epoch == a.sessions.Epoch() {
 		backlog -= min(p.Seq, backlog)
@@ -297,10 +290,10 @@ func (a *Agent) Reload(conf *config.Config) error { return a.outputs.Reload(conf
 func (a *Agent) Close() error {
 	a.stop()
 	a.running.Wait()
-	return errors.Join(a.saveLocked(), a.release())
+	return errors.Join(a.lockAndSave(), a.closeParts())
 }
 
-func (a *Agent) release() error {
+func (a *Agent) closeParts() error {
 	if a.link != nil {
 		a.link.nc.Close()
 	}

@@ -203,9 +203,9 @@ func (c *Coordinator) logHosts(behind map[hostID]bool) {
 
 // followMembers takes and gives up partitions as coordinators come and go.
 func (c *Coordinator) followMembers() {
-	m, ready := membership{link: c.link, id: c.id}, false
+	m, ready := membership{link: c.link, stream: c.layout.members, id: c.id}, false
 	for pause := time.Duration(0); retry.Sleep(c.ctx, pause); pause = beatEvery {
-		members, err := m.beat(c.ctx, c.layout.members)
+		members, err := m.beat(c.ctx)
 		if err != nil && c.ctx.Err() == nil {
 			c.link.warn("cannot reach the other coordinators", err)
 		}
@@ -227,7 +227,7 @@ func (c *Coordinator) followMembers() {
 			<-left
 		}
 	}
-	_ = m.leave(c.layout.members) // otherwise the heartbeat expires
+	_ = m.leave() // otherwise the heartbeat expires
 }
 
 // sit starts or ends a term. After one that ended by itself, the next starts at

@@ -41,7 +41,8 @@ func parseEventMessage(data []byte) (eventMessage, error) {
 func lastID(seq uint64) event.ID { return event.ID(seq * event.ChunkEvents) }
 
 // eventWriter copies a partition's committed events to the fleet's log, once
-// each, even when an old and a new owner both try.
+// each, even when an old and a new owner both try. JetStream's own check for
+// repeats looks back two minutes, and a partition may lack an owner for longer.
 type eventWriter struct {
 	link    *link
 	stream  stream
@@ -125,7 +126,7 @@ func (g *eventLog) Bounds(ctx context.Context) (event.Bounds, error) {
 	if g.link.cutOff() {
 		return event.Bounds{}, errCutOff
 	}
-	state, err := g.link.state(ctx, g.layout.events)
+	state, err := g.layout.events.state(ctx)
 	if err != nil {
 		return event.Bounds{}, g.link.explain(err)
 	}

@@ -107,7 +107,7 @@ func TestFleetOfTheFirstReleaseGoesOn(t *testing.T) {
 	want := slice.Counts{UEs: 4, Sessions: 4, DeregistrationTimers: 1, PendingReleases: 1, Revocations: 1}
 	c.await("the changes that waited", func(s api.Status) bool { return s.Slices.Total == want })
 	h.awaitOrders(standing{2: sbi.CauseSliceNotAuthorized})
-	progress, _ := h.agent.publisher.current()
+	progress := h.agent.publisher.current()
 	check("the host's life", progress.Life, life(1))
 	check("the hosts", slices.Collect(maps.Keys(c.Coordinator.registry.view.Load().hosts)), []hostID{0x0720e521280e8412})
 	cursor, _, _ := c.outputs.Cursor(t.Context(), "webhook-21ad8111c295")

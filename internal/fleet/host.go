@@ -82,8 +82,3 @@ func writeDurably(path, text string) error {
 	}
 	return os.Rename(f.Name(), path)
 }
-
-func hostname() string {
-	name, _ := os.Hostname() // a host without one is shown by its id alone
-	return name
-}

@@ -35,7 +35,7 @@ type verdicts struct {
 
 // receive fills the inbox with all that the stream holds.
 func (p *partition) receive() error {
-	state, err := p.link.state(p.ctx, p.changes)
+	state, err := p.changes.state(p.ctx)
 	if err != nil {
 		return err
 	}

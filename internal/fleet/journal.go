@@ -61,7 +61,7 @@ func claim(ctx context.Context, resign context.CancelCauseFunc, l *link, y *layo
 		link: l, stream: y.journals[partition], subject: l.journalSubject(partition),
 		events: newEventWriter(l, y, partition), ctx: ctx, resign: resign, writer: rand.Uint64(),
 	}
-	state, err := l.state(ctx, j.stream)
+	state, err := j.stream.state(ctx)
 	if err != nil {
 		return nil, err
 	}

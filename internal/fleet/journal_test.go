@@ -63,7 +63,7 @@ func (js *journals) stored() map[string]string {
 }
 
 func (js *journals) published() uint64 {
-	state, err := js.link.state(js.Context(), js.layout.events)
+	state, err := js.layout.events.state(js.Context())
 	must(js, err)
 	return state.Msgs
 }
@@ -172,7 +172,7 @@ func TestCompactionKeepsTheStateAndDropsItsHistory(t *testing.T) {
 		}
 		must(t, j.compact(func(growth) bool { return true }))
 	}
-	state, err := js.link.state(t.Context(), j.stream)
+	state, err := j.stream.state(t.Context())
 	must(t, err)
 	if state.Bytes > uint64(2*310*len(model)) {
 		t.Errorf("%d records take %d bytes", len(model), state.Bytes)
@@ -200,7 +200,7 @@ func TestStorageFollowsTheLiveUEs(t *testing.T) {
 	fleettest.Eventually(t, "the history to go", func() bool {
 		var stored uint64
 		for _, s := range slices.Concat(c.layout.changes, c.layout.journals) {
-			state, err := c.link.state(t.Context(), s)
+			state, err := s.state(t.Context())
 			must(t, err)
 			stored += state.Bytes
 		}

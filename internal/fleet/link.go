@@ -157,7 +157,8 @@ func (l *link) cutOff() bool {
 	return l.stored.Load() != nil && l.stored.age() > memberTTL-2*beatEvery && !l.full()
 }
 
-// timed runs one exchange with NATS.
+// timed runs one exchange with NATS. The client's default timeout would not do:
+// it yields to a caller's longer deadline, which one lost request would use up.
 func timed[T any](ctx context.Context, call func(context.Context) (T, error)) (T, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
@@ -170,6 +171,15 @@ func (l *link) insist(ctx context.Context, what string, try func() error) error 
 		return context.Cause(ctx)
 	}
 	return nil
+}
+
+// subscribe has the client call handle for each message, one at a time, until the context ends.
+func (l *link) subscribe(ctx context.Context, subject string, handle nats.MsgHandler) error {
+	sub, err := l.nc.Subscribe(subject, handle)
+	if err == nil {
+		context.AfterFunc(ctx, func() { _ = sub.Unsubscribe() }) // it fails only on a closed connection
+	}
+	return err
 }
 
 // publish stores a message, and returns its sequence number.
@@ -195,18 +205,13 @@ func (l *link) store(ctx context.Context, what, subject string, data []byte, opt
 	return seq, err
 }
 
-// info asks a stream's leader where the stream stands. It takes a new handle,
-// since refreshing a shared one is not safe for concurrent use.
-func (l *link) info(ctx context.Context, s stream) (*jetstream.StreamInfo, error) {
-	fresh, err := timed(ctx, func(ctx context.Context) (jetstream.Stream, error) { return l.js.Stream(ctx, s.name) })
-	if err != nil {
-		return nil, err
-	}
-	return fresh.CachedInfo(), nil
+// info asks the stream's leader where it stands.
+func (s stream) info(ctx context.Context) (*jetstream.StreamInfo, error) {
+	return timed(ctx, func(ctx context.Context) (*jetstream.StreamInfo, error) { return s.Info(ctx) })
 }
 
-func (l *link) state(ctx context.Context, s stream) (jetstream.StreamState, error) {
-	info, err := l.info(ctx, s)
+func (s stream) state(ctx context.Context) (jetstream.StreamState, error) {
+	info, err := s.info(ctx)
 	if err != nil {
 		return jetstream.StreamState{}, err
 	}
@@ -244,19 +249,18 @@ func (l *link) follow(ctx context.Context, s stream, from uint64, subjects []str
 		}
 		return stopped == nil
 	}
-	pull := func() error { return l.pull(ctx, s, from, subjects, take) }
-	switch {
-	case !retry.Until(ctx, maxPause, pull, func(err error) { l.warn("cannot read "+s.name+"; trying again", err) }):
-		return context.Cause(ctx)
-	case errors.Is(stopped, errEnough):
-		return nil
+	err := l.insist(ctx, "read "+s.name, func() error { return s.pull(ctx, from, subjects, take) })
+	if err != nil || errors.Is(stopped, errEnough) {
+		return err
 	}
 	return stopped
 }
 
 // pull reads through one short-lived consumer. It needs no acknowledgements,
-// since each reader keeps its place with the state that the messages led to.
-func (l *link) pull(ctx context.Context, s stream, from uint64, subjects []string, take func(uint64, []byte) bool) error {
+// since each reader keeps its place with the state that the messages led to. The
+// client's ordered consumer would replace it silently, in calls of up to 10 s
+// that no context can end, and a takeover cannot wait for those.
+func (s stream) pull(ctx context.Context, from uint64, subjects []string, take func(uint64, []byte) bool) error {
 	consumer, err := timed(ctx, func(ctx context.Context) (jetstream.Consumer, error) {
 		return s.CreateConsumer(ctx, jetstream.ConsumerConfig{
 			DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: max(from, 1), FilterSubjects: subjects,

@@ -21,16 +21,16 @@ const (
 // has not expired. It only spreads the work. Two coordinators that disagree take
 // a partition from each other, and the journal keeps that safe.
 type membership struct {
-	link *link
-	id   string
+	link   *link
+	stream stream
+	id     string
 
-	stream      jetstream.Stream // this goroutine's own handle
 	lastBeat    time.Time
 	trustedFrom time.Time
 }
 
 // beat returns the members in order, or none while the list cannot be trusted.
-func (m *membership) beat(ctx context.Context, members stream) (ids []string, err error) {
+func (m *membership) beat(ctx context.Context) (ids []string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, 3*beatEvery)
 	defer cancel()
 	_, err = m.link.publish(ctx, m.link.subject("members", m.id), nil)
@@ -47,12 +47,6 @@ func (m *membership) beat(ctx context.Context, members stream) (ids []string, er
 	if m.lastBeat.Before(m.trustedFrom) {
 		return nil, nil
 	}
-	if m.stream == nil {
-		m.stream, err = m.link.js.Stream(ctx, members.name)
-		if err != nil {
-			return nil, err
-		}
-	}
 	info, err := m.stream.Info(ctx, jetstream.WithSubjectFilter(m.link.subject("members", "*")))
 	if err != nil {
 		return nil, err
@@ -65,10 +59,10 @@ func (m *membership) beat(ctx context.Context, members stream) (ids []string, er
 }
 
 // leave lets the others take over without waiting for the heartbeat to expire.
-func (m *membership) leave(members stream) error {
+func (m *membership) leave() error {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*beatEvery)
 	defer cancel()
-	return members.Purge(ctx, jetstream.WithPurgeSubject(m.link.subject("members", m.id)))
+	return m.stream.Purge(ctx, jetstream.WithPurgeSubject(m.link.subject("members", m.id)))
 }
 
 // assign returns each partition's owner: the member that scores highest for it,

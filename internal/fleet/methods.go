@@ -28,6 +28,7 @@ const (
 var errRequestTooLarge = slice.Errorf(slice.Invalid, "the request is too large for a NATS message: split it")
 
 // method is something that a partition's owner does for others, over NATS.
+// The client's micro package would need permissions outside the fleet's subjects.
 type method[In, Out any] string
 
 type reply[T any] struct {
@@ -104,7 +105,7 @@ func (p *partition) serve() error {
 	askDue.handle(h, p, p.due)
 
 	prefix, slots := p.link.partitionSubject(p.number, ""), make(chan struct{}, maxRequests)
-	sub, err := p.link.nc.Subscribe(prefix+"*", func(msg *nats.Msg) {
+	return p.link.subscribe(p.ctx, prefix+"*", func(msg *nats.Msg) {
 		handle := h[strings.TrimPrefix(msg.Subject, prefix)]
 		if handle == nil {
 			return
@@ -117,10 +118,6 @@ func (p *partition) serve() error {
 			handle(ctx, msg)
 		}()
 	})
-	if err == nil {
-		context.AfterFunc(p.ctx, func() { _ = sub.Unsubscribe() }) // it fails only on a closed connection
-	}
-	return err
 }
 
 func plain[In any](run func(context.Context, In) error) func(context.Context, In) (none, error) {

@@ -23,7 +23,7 @@ type order struct {
 }
 
 func (a *Agent) firstOrder(ctx context.Context, y *layout) (uint64, error) {
-	state, err := a.link.state(ctx, y.orders)
+	state, err := y.orders.state(ctx)
 	if err != nil {
 		return 0, err
 	}

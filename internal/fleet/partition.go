@@ -124,7 +124,7 @@ func (p *partition) load() (err error) {
 	if err != nil {
 		return fmt.Errorf("read %s (%w): %w", p.journal.stream.name, err, errBroken)
 	}
-	state, err := p.link.state(p.ctx, p.changes)
+	state, err := p.changes.state(p.ctx)
 	if err == nil && state.LastSeq < p.table.applied {
 		return fmt.Errorf("%s does not go on where %s has left it: %w", p.changes.name, p.journal.stream.name, errBroken)
 	}

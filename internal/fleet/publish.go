@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -47,10 +48,27 @@ type publisher struct {
 	wanted   uint64        // the change that a roll call waits for
 }
 
-func (pub *publisher) current() (*progress, <-chan struct{}) {
+func (pub *publisher) current() *progress {
 	pub.mu.Lock()
 	defer pub.mu.Unlock()
-	return pub.progress, pub.moved
+	return pub.progress
+}
+
+// await returns the first progress that is far enough.
+func (pub *publisher) await(ctx context.Context, enough func(*progress) bool) (*progress, error) {
+	for {
+		pub.mu.Lock()
+		p, moved := pub.progress, pub.moved
+		pub.mu.Unlock()
+		if enough(p) {
+			return p, nil
+		}
+		select {
+		case <-moved:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
 }
 
 func (pub *publisher) advance(p progress) {
@@ -70,17 +88,7 @@ func (pub *publisher) catchUp(ctx context.Context) (*progress, error) {
 	pub.mu.Lock()
 	pub.wanted = seq
 	pub.mu.Unlock()
-	for {
-		p, moved := pub.current()
-		if p.Life != 0 && p.Epoch == pub.sessions.Epoch() && p.Seq >= seq {
-			return p, nil
-		}
-		select {
-		case <-moved:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
+	return pub.await(ctx, func(p *progress) bool { return p.Life != 0 && p.Epoch == pub.sessions.Epoch() && p.Seq >= seq })
 }
 
 // run publishes until the context ends, or the fleet's streams are gone.
@@ -145,7 +153,7 @@ func (pub *publisher) checkStanding(ctx context.Context, y *layout, stalled *sta
 
 // step publishes one round of parcels, and reports whether there may be more.
 func (pub *publisher) step(ctx context.Context, y *layout) (bool, error) {
-	start, _ := pub.current()
+	start := pub.current()
 	p, epoch, size, gap := *start, pub.sessions.Epoch(), 0, false
 	round := newRound(y, header{kind: changesMessage, host: pub.host, life: p.Life, boot: pub.boot, epoch: p.Epoch})
 	for size < roundSize {
@@ -196,10 +204,10 @@ func (pub *publisher) step(ctx context.Context, y *layout) (bool, error) {
 // the partitions drop the host's other sessions. The table changes under the
 // scan, but the changes that are published afterwards make up for that.
 func (pub *publisher) restate(ctx context.Context, y *layout, why string) error {
-	start, _ := pub.current()
-	p := progress{Epoch: pub.sessions.Epoch(), Head: start.Head, Marks: make([]uint64, y.partitions())}
+	p := progress{Epoch: pub.sessions.Epoch(), Head: pub.current().Head, Marks: make([]uint64, y.partitions())}
 	pub.advance(p)
-	entry, err := json.Marshal(hostEntry{Name: hostname()})
+	name, _ := os.Hostname() // a host without one is shown by its id alone
+	entry, err := json.Marshal(hostEntry{Name: name})
 	if err != nil {
 		return err
 	}
@@ -279,7 +287,8 @@ func (r *round) add(rec *record) {
 }
 
 // publish keeps one message under way for each partition, so that a repeat can
-// never overtake its successor's first copy. It notes the new marks in p.
+// never overtake its successor's first copy, as it could among the client's
+// asynchronous publishes. It notes the new marks in p.
 func (r *round) publish(ctx context.Context, l *link, p *progress) error {
 	p.Marks = slices.Clone(p.Marks)
 	var group errgroup.Group

@@ -50,17 +50,19 @@ func (v *view) slicesAfter(revision uint64) (entries []sliceEntry) {
 }
 
 // registry is a coordinator's copy of the hosts and the slice settings. It is
-// read from the stream's leader and not watched, so that its age is known.
+// read from the stream's leader and not watched, so that its age is known: a
+// key-value watcher cannot say that nothing is still on its way.
 type registry struct {
 	link   *link
 	stream stream
+	birth  string
 
 	reading sync.Mutex
 	view    atomic.Pointer[view]
 }
 
 func newRegistry(l *link, y *layout) *registry {
-	r := &registry{link: l, stream: y.registry}
+	r := &registry{link: l, stream: y.registry, birth: y.registry.CachedInfo().Config.Metadata[birthKey]}
 	r.view.Store(&view{hosts: map[hostID]hostEntry{}, slices: map[string]sliceEntry{}})
 	return r
 }
@@ -82,11 +84,11 @@ func (r *registry) refresh(ctx context.Context) (*view, error) {
 	defer r.reading.Unlock()
 	v := *r.view.Load()
 	v.readAt = time.Now()
-	info, err := r.link.info(ctx, r.stream)
+	info, err := r.stream.info(ctx)
 	switch {
 	case err != nil:
 		return nil, err
-	case info.Config.Metadata[birthKey] != r.stream.CachedInfo().Config.Metadata[birthKey]:
+	case info.Config.Metadata[birthKey] != r.birth:
 		return nil, errReset
 	case info.State.LastSeq > v.revision:
 		v.hosts, v.slices = maps.Clone(v.hosts), maps.Clone(v.slices)

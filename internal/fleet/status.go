@@ -48,7 +48,7 @@ func (c *Coordinator) status(ctx context.Context) *api.FleetStatus {
 	status := &api.FleetStatus{Name: c.link.name, ID: c.id, Connected: c.link.nc.IsConnected(), Hosts: []api.FleetHost{}}
 	described, sessions := router{&c.shared}.describeAll(ctx), map[hostID]int{}
 	published, _ := each(len(described), func(p int) (uint64, error) {
-		state, err := c.link.state(ctx, c.layout.changes[p])
+		state, err := c.layout.changes[p].state(ctx)
 		if described[p].Owner == "" {
 			return state.Msgs, err // what its last owner has not dropped
 		}
