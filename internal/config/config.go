@@ -7,6 +7,7 @@ package config
 
 import (
 	"errors"
+	"log/slog"
 	"net/netip"
 	"time"
 
@@ -157,4 +158,12 @@ func Default() *Config {
 		Nsmf:        Nsmf{Rate: 200},
 		Release:     defaultRelease(),
 	}
+}
+
+// LogLevel is the least severity that is logged.
+type LogLevel string
+
+// Slog returns the level for a handler.
+func (l LogLevel) Slog() slog.Level {
+	return map[LogLevel]slog.Level{"debug": slog.LevelDebug, "warn": slog.LevelWarn, "error": slog.LevelError}[l]
 }

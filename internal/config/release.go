@@ -67,14 +67,3 @@ func (r *Release) Pages(usually bool) bool {
 	}
 	return *r.Page
 }
-
-func (w *warnings) release(c *Config) {
-	r := &c.Release
-	w.needs(r.NRF != "" || r.SCP != "" || len(r.SMFs)+len(r.AMFs) > 0, "release", r.Core != "", "release.core or --release")
-	switch {
-	case len(c.Nsmf.Hosts) > 0 && r.Core != "":
-		w.add("nsmf.hosts", "does nothing beside release.core, whose releases tell the UE too", "remove it")
-	case !r.Report && c.PFCP != PFCP{}:
-		w.add("pfcp", "does nothing while release.report is false, since no PFCP request is sent", "remove one of the two")
-	}
-}

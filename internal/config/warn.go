@@ -19,6 +19,9 @@ type Warning struct {
 
 func (w Warning) String() string { return w.Key + " " + w.Found + ": " + w.Remedy }
 
+// Fault says what is wrong, without the remedy.
+func (w Warning) Fault() string { return "the setting " + w.Key + " " + w.Found }
+
 type warnings []Warning
 
 func (w *warnings) add(key, found, remedy string) { *w = append(*w, Warning{key, found, remedy}) }
@@ -162,5 +165,16 @@ func (w *warnings) host(c *Config) {
 		if c.Aliases[announced] == announced {
 			w.add("aliases."+announced.String(), "maps an address to itself", "give the address that the packets carry on this host")
 		}
+	}
+}
+
+func (w *warnings) release(c *Config) {
+	r := &c.Release
+	w.needs(r.NRF != "" || r.SCP != "" || len(r.SMFs)+len(r.AMFs) > 0, "release", r.Core != "", "release.core or --release")
+	switch {
+	case len(c.Nsmf.Hosts) > 0 && r.Core != "":
+		w.add("nsmf.hosts", "does nothing beside release.core, whose releases tell the UE too", "remove it")
+	case !r.Report && c.PFCP != PFCP{}:
+		w.add("pfcp", "does nothing while release.report is false, since no PFCP request is sent", "remove one of the two")
 	}
 }
