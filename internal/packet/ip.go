@@ -1,4 +1,4 @@
-// Package packet reads IP, UDP and GTP-U headers in place, and puts IP
+// Package packet reads IP, UDP, GTP-U and PFCP headers in place, and puts IP
 // fragments together. It is the Go twin of the parser in the tc programs.
 //
 // A packet may be cut short, by a snap length or because it is a first fragment.

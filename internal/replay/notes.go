@@ -41,7 +41,7 @@ func (r *Result) fileNotes() (n notes) {
 		n.add("So are %s.", plural(more, "other file"))
 	}
 	if len(c.Empty) > 0 {
-		n.add("Skipped %s: %s.", plural(len(c.Empty), "empty file"), some(c.Empty))
+		n.add("Skipped %s: %s.", plural(len(c.Empty), "empty file"), text.Few(c.Empty, maxOfAKind))
 	}
 	if c.Dropped > 0 {
 		n.add("The capture itself says that its recorder dropped %s, so %s. "+
@@ -187,7 +187,7 @@ func (r *Result) trafficNotes() (n notes) {
 		n.add(oneWay, "uplink", "downlink", mayLookIdle)
 	case len(t.Unanswered) > 0:
 		n.add("The capture holds G-PDUs from %s, but none the other way. Unless the traffic really went one way, "+
-			"that direction is missing or NAT changes its address, and %s.", some(t.Unanswered), mayLookIdle)
+			"that direction is missing or NAT changes its address, and %s.", text.Few(t.Unanswered, maxOfAKind), mayLookIdle)
 	}
 	return n
 }
@@ -216,17 +216,4 @@ func (r *Result) sessionNotes() (n notes) {
 		n.add("N4 names the configured slice %s only with its SD reversed, as Open5GS does. Set swapSD in the configuration.", s)
 	}
 	return n
-}
-
-// some lists the first few items.
-func some[T any](items []T) string {
-	var parts []string
-	for _, item := range items[:min(len(items), maxOfAKind)] {
-		parts = append(parts, fmt.Sprint(item))
-	}
-	list := strings.Join(parts, ", ")
-	if more := len(items) - maxOfAKind; more > 0 {
-		list += " and " + text.Count(more) + " more"
-	}
-	return list
 }

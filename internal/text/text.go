@@ -72,3 +72,16 @@ func Sentence(clause string) string {
 	}
 	return strings.ToUpper(clause[:1]) + clause[1:]
 }
+
+// Few lists at most so many items, and counts the rest.
+func Few[T any](items []T, most int) string {
+	var shown []string
+	for _, item := range items[:min(len(items), most)] {
+		shown = append(shown, fmt.Sprint(item))
+	}
+	list := strings.Join(shown, ", ")
+	if more := len(items) - most; more > 0 {
+		list += " and " + Count(more) + " more"
+	}
+	return list
+}

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -103,17 +104,16 @@ func (g *gapFinder) gpdu(route routeID, teid pfcp.TEID, at time.Duration) {
 }
 
 func (g *gapFinder) request(d *pfcp.Datagram, seq pfcp.Seq) {
-	const seqMask = 1<<24 - 1
 	src := d.Src.Addr()
-	sharedStep := (seq - g.lastSeq[src]) & seqMask
+	sharedStep := (seq - g.lastSeq[src]) & packet.SeqMask
 	g.lastSeq[src] = seq
 	s := g.senders[[2]netip.Addr{src, d.Dst.Addr()}]
 	if s == nil {
 		g.senders[[2]netip.Addr{src, d.Dst.Addr()}] = &sender{seq: seq, at: d.Time}
 		return
 	}
-	switch step := (seq - s.seq) & seqMask; {
-	case step == 0 || step > seqMask-64: // sent again
+	switch step := (seq - s.seq) & packet.SeqMask; {
+	case step == 0 || step > packet.SeqMask-64: // sent again
 		return
 	case step == 1 || sharedStep == 1:
 		s.steps++

@@ -130,17 +130,17 @@ func (r *Reader) input(h held) (Input, bool) {
 
 func (r *Reader) countN4(d *pfcp.Datagram) {
 	r.summary.Datagrams++
-	m, ok := firstMessage(d)
-	if ok && m.isRequest() {
-		r.gaps.request(d, m.seq)
+	m, ok := packet.FirstMessage(d.Payload)
+	if ok && m.IsRequest() {
+		r.gaps.request(d, m.Seq)
 	}
-	switch e := &r.summary.Establishments; m.kind {
-	case typeEstablishmentRequest:
+	switch e := &r.summary.Establishments; m.Type {
+	case packet.EstablishmentRequest:
 		e.Requests++
-	case typeEstablishmentResponse:
+	case packet.EstablishmentResponse:
 		e.Responses++
-		if refusal, _, _ := exchangeOf(d); m.cause() >= firstRefusal && refusal != r.lastRefusal {
-			e.Refused, e.Cause, r.lastRefusal = e.Refused+1, m.cause(), refusal
+		if refusal, _, _ := exchangeOf(d); m.Cause() >= firstRefusal && refusal != r.lastRefusal {
+			e.Refused, e.Cause, r.lastRefusal = e.Refused+1, m.Cause(), refusal
 		}
 	}
 }

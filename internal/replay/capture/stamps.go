@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -129,7 +130,9 @@ func (s *Stamps) LearnLocal(addr, upf netip.Addr) {
 // LearnSender notes the sender of d if it must be a UPF. One whose sessions are
 // all older than the capture shows in no other way.
 func (s *Stamps) LearnSender(d *pfcp.Datagram) {
-	if m, _ := firstMessage(d); m.fromUPF() || s.Role(d.Dst.Addr()) == SMF {
+	m, _ := packet.FirstMessage(d.Payload)
+	onlyUPFsSend := m.AboutSession() && m.Type <= packet.ReportRequest && m.IsRequest() == (m.Type == packet.ReportRequest)
+	if onlyUPFsSend || s.Role(d.Dst.Addr()) == SMF {
 		s.learnUPF(d.Src.Addr())
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/packet"
+	"github.com/idlewheel/idlewheel/pfcp"
 )
 
 // Summary describes the frames that have been read.
@@ -71,4 +72,15 @@ func wrappingOf(etherType uint16, ip packet.IP) string {
 		return fmt.Sprint("IP protocol ", ip.Protocol())
 	}
 	return fmt.Sprintf("EtherType %#04x", etherType)
+}
+
+// firstRefusal is the least PFCP cause that refuses a request.
+const firstRefusal = 64
+
+// Establishments counts the messages that begin sessions, copies included.
+type Establishments struct {
+	Requests, Responses int
+	// Refused counts each refusal once. Cause is that of the last.
+	Refused int
+	Cause   pfcp.Cause
 }

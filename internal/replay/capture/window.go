@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -93,14 +94,17 @@ type exchange struct {
 }
 
 func exchangeOf(d *pfcp.Datagram) (e exchange, isRequest, ok bool) {
-	m, ok := firstMessage(d)
-	switch {
-	case !ok || !m.aboutSession():
+	if d == nil {
 		return exchange{}, false, false
-	case m.isRequest():
-		return exchange{d.Src.Addr(), d.Dst.Addr(), m.kind, m.seq}, true, true
 	}
-	return exchange{d.Dst.Addr(), d.Src.Addr(), m.kind - 1, m.seq}, false, true
+	m, ok := packet.FirstMessage(d.Payload)
+	switch {
+	case !ok || !m.AboutSession():
+		return exchange{}, false, false
+	case m.IsRequest():
+		return exchange{d.Src.Addr(), d.Dst.Addr(), m.Type, m.Seq}, true, true
+	}
+	return exchange{d.Dst.Addr(), d.Src.Addr(), m.Type - 1, m.Seq}, false, true
 }
 
 func (w *window) putResponsesAfterRequests(inputs []held) {

@@ -5,64 +5,9 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
-
-// What the reader needs of PFCP, TS 29.244 clauses 7.2 and 7.3.
-const (
-	typeEstablishmentRequest  = 50
-	typeEstablishmentResponse = 51
-	typeReportRequest         = 56
-	ieCause                   = 19
-	firstRefusal              = 64
-)
-
-// message is the first PFCP message in a datagram.
-type message struct {
-	kind uint8
-	seq  pfcp.Seq
-	ies  []byte
-}
-
-func firstMessage(d *pfcp.Datagram) (message, bool) {
-	const hasSEID = 0x01
-	if d == nil || len(d.Payload) < 8 || d.Payload[0]>>5 != 1 {
-		return message{}, false
-	}
-	b, header := d.Payload, 8+8*int(d.Payload[0]&hasSEID)
-	end := min(4+int(be.Uint16(b[2:])), len(b))
-	if len(b) < header {
-		return message{}, false
-	}
-	return message{kind: b[1], seq: pfcp.Seq(be.Uint32(b[header-4:]) >> 8), ies: b[header:max(end, header)]}, true
-}
-
-func (m message) aboutSession() bool { return m.kind >= typeEstablishmentRequest }
-
-// isRequest goes by the type's parity, which type 11, a lone response, turns round.
-func (m message) isRequest() bool { return m.kind != 11 && (m.kind%2 == 1) == (m.kind < 11) }
-
-// fromUPF reports whether only a UPF sends such a message.
-func (m message) fromUPF() bool {
-	return m.aboutSession() && m.kind <= typeReportRequest && m.isRequest() == (m.kind == typeReportRequest)
-}
-
-func (m message) cause() pfcp.Cause {
-	for b := m.ies; len(b) > 4; b = b[min(4+int(be.Uint16(b[2:])), len(b)):] {
-		if be.Uint16(b) == ieCause {
-			return pfcp.Cause(b[4])
-		}
-	}
-	return 0
-}
-
-// Establishments counts the messages that begin sessions, copies included.
-type Establishments struct {
-	Requests, Responses int
-	// Refused counts each refusal once. Cause is that of the last.
-	Refused int
-	Cause   pfcp.Cause
-}
 
 // path is the two ends of an N4 datagram.
 type path struct{ src, dst netip.AddrPort }
@@ -100,7 +45,7 @@ func (t *translations) learn(d *pfcp.Datagram) {
 			t.aliased[addr] = true
 		}
 	}
-	if m, ok := firstMessage(d); !ok || m.kind != typeEstablishmentResponse || m.cause() >= firstRefusal {
+	if m, ok := packet.FirstMessage(d.Payload); !ok || m.Type != packet.EstablishmentResponse || m.Cause() >= firstRefusal {
 		return
 	}
 	for _, first := range t.recent {
