@@ -1,15 +1,13 @@
 package host
 
 import (
-	"encoding/binary"
 	"fmt"
 	"maps"
 	"net/netip"
 	"sync"
 	"time"
 
-	"github.com/wmnsk/go-pfcp/message"
-
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -20,8 +18,6 @@ const (
 	widestGap = 1 << 16
 	// Bounds on what the wire can make an audit remember.
 	mostSpeakers, mostRequests, mostMissing = 4096, 1 << 17, 4096
-
-	seqMask = 1<<24 - 1
 )
 
 // An audit reads a mirror's N4 for signs that copies were lost. The loop feeds
@@ -67,7 +63,6 @@ func newAudit(sharedSequence bool) *audit {
 
 // observe reads the headers of a datagram's messages.
 func (a *audit) observe(d pfcp.Datagram) {
-	const hasSEID, followOn = 0x01, 0x04
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.beat > 0 && d.Time-a.latest > overdue(a.beat) {
@@ -77,24 +72,12 @@ func (a *audit) observe(d pfcp.Datagram) {
 		a.began = d.Time
 	}
 	a.latest = d.Time
-	for b := d.Payload; len(b) >= 8 && b[0]>>5 == 1; {
-		header, size := 8+8*int(b[0]&hasSEID), 4+int(binary.BigEndian.Uint16(b[2:]))
-		if size < header || len(b) < header {
-			return
+	for m := range packet.Messages(d.Payload) {
+		if m.IsRequest() {
+			a.request(request{d.Src.Addr(), m.Seq}, m.Type == packet.HeartbeatRequest)
+		} else if m.Type != packet.VersionNotSupported {
+			a.response(request{d.Dst.Addr(), m.Seq})
 		}
-		kind, seq := b[1], pfcp.Seq(binary.BigEndian.Uint32(b[header-4:])>>8)
-		// A response's type is its request's plus one, and type 11 has no request.
-		switch odd := kind%2 == 1; {
-		case kind == message.MsgTypeVersionNotSupportedResponse:
-		case odd == (kind < message.MsgTypeVersionNotSupportedResponse):
-			a.request(request{d.Src.Addr(), seq}, kind == message.MsgTypeHeartbeatRequest)
-		default:
-			a.response(request{d.Dst.Addr(), seq})
-		}
-		if b[0]&followOn == 0 || size > len(b) {
-			return
-		}
-		b = b[size:]
 	}
 }
 
@@ -119,8 +102,8 @@ func (a *audit) request(r request, heartbeat bool) {
 	if heartbeat {
 		a.heartbeat(s)
 	}
-	switch step := (r.seq - s.seq) & seqMask; {
-	case step == 0 || step > seqMask-mostMissing: // one that was overtaken
+	switch step := (r.seq - s.seq) & packet.SeqMask; {
+	case step == 0 || step > packet.SeqMask-mostMissing: // one that was overtaken
 		return
 	case step == 1:
 		s.consecutive = true
@@ -129,7 +112,7 @@ func (a *audit) request(r request, heartbeat bool) {
 	case s.consecutive && !a.sharedSequence:
 		what := fmt.Sprintf("the sequence numbers of %s have a gap", r.from)
 		for n := pfcp.Seq(1); n < step; n++ {
-			a.miss(request{r.from, (s.seq + n) & seqMask}, what)
+			a.miss(request{r.from, (s.seq + n) & packet.SeqMask}, what)
 		}
 	}
 	s.seq = r.seq

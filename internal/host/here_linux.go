@@ -15,9 +15,9 @@ import (
 type here struct {
 	*site
 	keeper   *keeper
-	tracer   Tracer         // nil unless tracing
+	tracer   *bpf.Tracer    // nil unless tracing
 	programs map[int]uint32 // those that the tracer was last given
-	traces   map[int]Trace
+	traces   map[int]trace
 	retry    time.Duration // when those that failed are next tried
 	failures []Notice
 }
@@ -29,7 +29,7 @@ func openHere(w *Watcher) (_ way, err error) {
 		return nil, err
 	}
 	if w.config.TraceXDP {
-		h.tracer = newTracer(w.config.Probe, w.config.PinDir)
+		h.tracer = w.config.Probe.Tracer()
 	}
 	return h, nil
 }
@@ -64,10 +64,10 @@ func (h *here) cover(interfaces []Interface, gap func(ifindex int, in part)) err
 
 func (h *here) trace(interfaces []Interface, programs map[int]uint32, gap func(ifindex int, in part)) {
 	if h.programs == nil || !maps.Equal(programs, h.programs) || h.tracingIsDue() {
-		h.programs, h.traces, h.retry = programs, h.tracer.Keep(programs), bpf.Now()+retryPeriod
+		h.programs, h.traces, h.retry = programs, keepTraces(h.tracer, programs), bpf.Now()+retryPeriod
 		for ifindex, t := range h.traces {
 			// An earlier process may have begun the trace, and died before it noted the gap.
-			if !t.Intact || h.w.record.Site.Traced[ifindex] != programs[ifindex] {
+			if !t.intact || h.w.record.Site.Traced[ifindex] != programs[ifindex] {
 				gap(ifindex, inXDP)
 			}
 		}
@@ -77,9 +77,9 @@ func (h *here) trace(interfaces []Interface, programs map[int]uint32, gap func(i
 	for n := range interfaces {
 		i := &interfaces[n]
 		if t, ok := h.traces[i.Index]; ok {
-			i.hides, i.forwards = t.Blind, t.Blind == session.Watched
-			if t.Err != nil {
-				h.failures = append(h.failures, Notice{Check: "xdp", Found: "the XDP program on " + i.Name + ": " + t.Err.Error(), Remedy: t.Blind.Remedy()})
+			i.hides, i.forwards = t.blind, t.blind == session.Watched
+			if t.err != nil {
+				h.failures = append(h.failures, Notice{Check: "xdp", Found: "the XDP program on " + i.Name + ": " + t.err.Error(), Remedy: t.blind.Remedy()})
 			}
 		}
 	}

@@ -1,7 +1,6 @@
 package host
 
 import (
-	"net/netip"
 	"slices"
 
 	"github.com/idlewheel/idlewheel/internal/session"
@@ -54,7 +53,10 @@ type pulse struct {
 type counters struct{ received, sent, dropped uint64 }
 
 // Hides reports whether the interface's XDP program may hide G-PDUs from the hooks.
-func (i *Interface) Hides() bool { return i.XDP && !i.Trusted && (i.Listed || i.carries) }
+func (i *Interface) Hides() bool { return i.XDP && i.exposed() }
+
+// exposed reports whether an XDP program on the interface would be in the way.
+func (i *Interface) exposed() bool { return !i.Trusted && (i.Listed || i.carries) }
 
 // Enslaved reports whether the interface is a port of a bridge or a bond.
 func (i *Interface) Enslaved() bool { return i.master != 0 }
@@ -99,21 +101,12 @@ func Absent(names []string, interfaces []Interface) []string {
 	})
 }
 
-// namesOf returns the names of the interfaces that keep holds for.
-func namesOf(interfaces []Interface, keep func(*Interface) bool) (names []string) {
+// NamesOf returns the names of the interfaces that keep holds for.
+func NamesOf(interfaces []Interface, keep func(*Interface) bool) (names []string) {
 	for n := range interfaces {
 		if keep(&interfaces[n]) {
 			names = append(names, interfaces[n].Name)
 		}
 	}
 	return names
-}
-
-// Container is a network namespace behind one of this host's veth pairs, in which something speaks N4.
-type Container struct {
-	// Path is what --upf-netns would take, and Name that of the namespace or of a process in it.
-	Path, Name string
-	// NamedUPF is set if a name says that it is a UPF.
-	NamedUPF bool
-	N4       []netip.Addr
 }

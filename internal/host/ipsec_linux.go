@@ -19,7 +19,7 @@ func Policies(interfaces []Interface) ([]Policy, error) {
 }
 
 // dialXFRM returns nil if the kernel has no IPsec.
-func dialXFRM(groups ...int) (*socket, error) {
+func dialXFRM(groups ...int) (*netlinkSocket, error) {
 	s, err := dial(unix.NETLINK_XFRM, groups...)
 	if errors.Is(err, unix.EPROTONOSUPPORT) {
 		return nil, nil

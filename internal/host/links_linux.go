@@ -27,7 +27,7 @@ var linksRequest = func() []byte {
 	return appendUint32Attribute(make([]byte, unix.SizeofIfInfomsg), unix.IFLA_EXT_MASK, skipStats)
 }()
 
-func (s *socket) links() (interfaces []Interface, err error) {
+func (s *netlinkSocket) links() (interfaces []Interface, err error) {
 	err = s.dump(unix.RTM_GETLINK, linksRequest, func(body []byte) { interfaces = append(interfaces, parseLink(body)) })
 	if err != nil {
 		return nil, fmt.Errorf("list interfaces: %w", err)
@@ -36,7 +36,7 @@ func (s *socket) links() (interfaces []Interface, err error) {
 }
 
 // link returns one interface, with its counters.
-func (s *socket) link(ifindex int) (i Interface, err error) {
+func (s *netlinkSocket) link(ifindex int) (i Interface, err error) {
 	request := make([]byte, unix.SizeofIfInfomsg)
 	binary.NativeEndian.PutUint32(request[4:], uint32(ifindex))
 	err = s.get(unix.RTM_GETLINK, request, func(body []byte) { i = parseLink(body) })
@@ -44,7 +44,7 @@ func (s *socket) link(ifindex int) (i Interface, err error) {
 }
 
 // pulsesDiffer reports whether the interfaces, or their pulses, are other than those known.
-func (s *socket) pulsesDiffer(known map[int]pulse) bool {
+func (s *netlinkSocket) pulsesDiffer(known map[int]pulse) bool {
 	same, all := 0, 0
 	err := s.dump(unix.RTM_GETLINK, linksRequest, func(body []byte) {
 		index, now := parsePulse(body)

@@ -99,3 +99,17 @@ func (n *namespace) do(f func() error) error {
 	}()
 	return <-done
 }
+
+// Within calls f on a thread that is in the network namespace at path. With no
+// path, it just calls f.
+func Within(path string, f func() error) error {
+	if path == "" {
+		return f()
+	}
+	netns, err := openNamespace(path)
+	if err != nil {
+		return err
+	}
+	defer netns.close()
+	return netns.do(f)
+}

@@ -11,15 +11,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// socket is a netlink socket that reads into one buffer. It serves what is
+// A netlinkSocket reads into one buffer. It serves what is
 // polled several times a second, and what the netlink package leaves out.
-type socket struct {
+type netlinkSocket struct {
 	fd  int
 	buf []byte
 }
 
 // dial opens a socket that receives the notifications of groups.
-func dial(protocol int, groups ...int) (*socket, error) {
+func dial(protocol int, groups ...int) (*netlinkSocket, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
 	if err != nil {
 		return nil, os.NewSyscallError("open a netlink socket", err)
@@ -32,16 +32,16 @@ func dial(protocol int, groups ...int) (*socket, error) {
 		unix.Close(fd)
 		return nil, os.NewSyscallError("subscribe to netlink", err)
 	}
-	return &socket{fd, make([]byte, 64<<10)}, nil
+	return &netlinkSocket{fd, make([]byte, 64<<10)}, nil
 }
 
-func (s *socket) close() {
+func (s *netlinkSocket) close() {
 	if s != nil {
 		unix.Close(s.fd)
 	}
 }
 
-func (s *socket) receive(flags int) ([]byte, error) {
+func (s *netlinkSocket) receive(flags int) ([]byte, error) {
 	for {
 		n, _, err := unix.Recvfrom(s.fd, s.buf, flags)
 		if !errors.Is(err, unix.EINTR) {
@@ -51,16 +51,16 @@ func (s *socket) receive(flags int) ([]byte, error) {
 }
 
 // dump asks for all objects of a kind, and hands each message's body to f.
-func (s *socket) dump(kind uint16, request []byte, f func(body []byte)) error {
+func (s *netlinkSocket) dump(kind uint16, request []byte, f func(body []byte)) error {
 	return s.exchange(kind, unix.NLM_F_DUMP, request, f)
 }
 
 // get asks for one object, and hands its body to f.
-func (s *socket) get(kind uint16, request []byte, f func(body []byte)) error {
+func (s *netlinkSocket) get(kind uint16, request []byte, f func(body []byte)) error {
 	return s.exchange(kind, unix.NLM_F_ACK, request, f)
 }
 
-func (s *socket) exchange(kind, flags uint16, request []byte, f func(body []byte)) error {
+func (s *netlinkSocket) exchange(kind, flags uint16, request []byte, f func(body []byte)) error {
 	b := binary.NativeEndian.AppendUint32(s.buf[:0], uint32(unix.NLMSG_HDRLEN+len(request)))
 	b = binary.NativeEndian.AppendUint16(b, kind)
 	b = binary.NativeEndian.AppendUint16(b, unix.NLM_F_REQUEST|flags)
@@ -91,7 +91,7 @@ func (s *socket) exchange(kind, flags uint16, request []byte, f func(body []byte
 }
 
 // drain hands the waiting notifications to f, and reports whether it missed any.
-func (s *socket) drain(f func(kind uint16, body []byte)) (missed bool, err error) {
+func (s *netlinkSocket) drain(f func(kind uint16, body []byte)) (missed bool, err error) {
 	const most = 4096 // a flood of them must not keep us from looking at the result
 	for range most {
 		b, err := s.receive(unix.MSG_DONTWAIT)

@@ -10,6 +10,7 @@ type Notice struct {
 	Reason session.Reason
 }
 
-func cause(check, found string, reason session.Reason) Notice {
+// unwatchedNotice tells of a fault that leaves sessions unwatched for a reason.
+func unwatchedNotice(check, found string, reason session.Reason) Notice {
 	return Notice{Check: check, Found: found, Remedy: reason.Remedy(), Reason: reason}
 }

@@ -26,7 +26,7 @@ const answerLife = 20 * time.Millisecond
 type outlet struct {
 	mu                sync.Mutex
 	sender            *sender
-	routes, conntrack *socket
+	routes, conntrack *netlinkSocket
 
 	asked   time.Duration // when the answers below began
 	courses map[path]course

@@ -44,9 +44,7 @@ func mountError(err error) error {
 
 // CheckMount returns the error that PinDir would give for want of a bpffs. It changes nothing.
 func CheckMount(stateDir string) error {
-	var sets [2]unix.CapUserData
-	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // a failure leaves none
-	if _, mounted := BPFFS(stateDir); !mounted && sets[0].Effective&(1<<unix.CAP_SYS_ADMIN) == 0 {
+	if _, mounted := BPFFS(stateDir); !mounted && !Capable(unix.CAP_SYS_ADMIN) {
 		return mountError(unix.EPERM)
 	}
 	return nil

@@ -11,7 +11,7 @@ import (
 )
 
 // routes returns the host's own addresses, and the next hops of all other routes in all tables.
-func (s *socket) routes() (locals, routes []route, err error) {
+func (s *netlinkSocket) routes() (locals, routes []route, err error) {
 	locals = []route{{prefix: loopbackIPv4, ifindex: loopback}}
 	for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
 		request := [unix.SizeofRtMsg]byte{family}
@@ -94,7 +94,7 @@ func (r route) through(ifindex int, flags uint32, attrs []byte) route {
 
 // rules returns the policy rules, in their order. A rule for VRFs becomes one
 // for each table of routes that no other rule names.
-func (s *socket) rules(routes []route) (rules []rule, err error) {
+func (s *netlinkSocket) rules(routes []route) (rules []rule, err error) {
 	for family, all := range map[byte]netip.Prefix{unix.AF_INET: allIPv4, unix.AF_INET6: allIPv6} {
 		var (
 			found   []rule

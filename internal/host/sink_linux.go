@@ -1,9 +1,6 @@
 package host
 
-import (
-	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
-)
+import "golang.org/x/sys/unix"
 
 // chatter is what a switch sends unasked, and the inner tag of a frame with two.
 var chatter = []uint16{
@@ -39,24 +36,4 @@ func (s *sink) moveTo(ifindex int) {
 			_ = bindPacketSocket(fd, ifindex, protocol)
 		}
 	}
-}
-
-// newPacketSocket returns one that receives nothing until it is bound.
-func newPacketSocket() (int, error) {
-	return unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-}
-
-func bindPacketSocket(fd, ifindex int, protocol uint16) error {
-	return unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: nl.Swap16(protocol)})
-}
-
-type packetSockets []int
-
-// close does not wait, since the kernel takes milliseconds for each socket.
-func (p packetSockets) close() {
-	go func() {
-		for _, fd := range p {
-			unix.Close(fd)
-		}
-	}()
 }

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -20,7 +19,7 @@ type site struct {
 	eyes  eyes
 	netns *namespace // nil for the process's own
 
-	links, rtNews, xfrmNews *socket
+	links, rtNews, xfrmNews *netlinkSocket
 	sockets                 *socketLister
 	lookout                 *lookout
 	lookoutErr              error
@@ -336,7 +335,7 @@ func (s *site) inItsGap(i *Interface) {
 	if in&inGuard != 0 {
 		i.guarded = false
 	}
-	if in&inXDP != 0 && !i.Trusted && (i.Listed || i.carries) {
+	if in&inXDP != 0 && i.exposed() {
 		i.hides = session.XDP
 	}
 	if in&inCarrier != 0 {
@@ -348,8 +347,8 @@ func (s *site) inItsGap(i *Interface) {
 func (s *site) noticesOf(l *layout) []Notice {
 	notices := s.eyes.notices()
 	add := func(check, found string, reason session.Reason, keep func(*Interface) bool) {
-		if names := namesOf(l.interfaces, keep); names != nil {
-			notices = append(notices, cause(check, found+text.Safe(strings.Join(names[:min(len(names), 8)], ", ")), reason))
+		if names := NamesOf(l.interfaces, keep); names != nil {
+			notices = append(notices, unwatchedNotice(check, found+text.Safe(text.Few(names, 8)), reason))
 		}
 	}
 	used := map[int]bool{}
@@ -364,7 +363,7 @@ func (s *site) noticesOf(l *layout) []Notice {
 			func(i *Interface) bool { return i.Index == s.lookout.bypasses[addr].ifindex })
 	}
 	if len(l.hiding()) > 0 {
-		notices = append(notices, cause("ipsec", "an IPsec policy may cover GTP-U or PFCP", session.IPsec))
+		notices = append(notices, unwatchedNotice("ipsec", "an IPsec policy may cover GTP-U or PFCP", session.IPsec))
 	}
 	if s.lookoutErr != nil {
 		notices = append(notices, Notice{Check: "hooks", Found: s.lookoutErr.Error(), Remedy: "allow that, or add the interface to --interface"})

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/idlewheel/idlewheel/bpf"
+	"github.com/idlewheel/idlewheel/internal/packet"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
@@ -91,10 +92,12 @@ func (w *Watcher) Vouched(checked time.Duration) time.Duration {
 
 // Observe takes each datagram of the tap.
 func (w *Watcher) Observe(d pfcp.Datagram) {
-	const associationSetupRequest, associationSetupResponse = 5, 6
 	if w.mirror != nil {
 		w.mirror.audit.observe(d)
-	} else if kind := octetAt(d.Payload, 1); d.Origin == pfcp.Sent && (kind == associationSetupRequest || kind == associationSetupResponse) {
+		return
+	}
+	m, _ := packet.FirstMessage(d.Payload)
+	if d.Origin == pfcp.Sent && (m.Type == packet.AssociationSetupRequest || m.Type == packet.AssociationSetupResponse) {
 		w.Hurry() // a UPF has started, and its sockets should be known before its sessions are
 	}
 }
@@ -156,8 +159,8 @@ func (w *Watcher) start() (err error) {
 	}
 	if !w.config.TraceXDP {
 		// An earlier process's traces would keep the UPF's maps alive.
-		tracer := newTracer(w.config.Probe, w.config.PinDir)
-		tracer.Keep(nil)
+		tracer := w.config.Probe.Tracer()
+		keepTraces(tracer, nil)
 		if err := tracer.Close(); err != nil {
 			return err
 		}

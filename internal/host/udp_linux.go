@@ -19,7 +19,7 @@ import (
 
 // socketLister lists the UDP sockets of the network namespace that it was opened in.
 type socketLister struct {
-	diag *socket
+	diag *netlinkSocket
 	// tables are those in /proc. They are slower, and serve where the kernel
 	// leaves out the module behind diag.
 	tables []*os.File
@@ -144,4 +144,19 @@ func parseSocketLine(line string) (udpSocket, bool) {
 	uid, _ := strconv.ParseUint(fields[owner], 10, 32)
 	number, _ := strconv.ParseUint(fields[inode], 10, 32)
 	return udpSocket{At: netip.AddrPortFrom(addr.Unmap(), uint16(port)), Inode: max(uint32(number), 1), uid: uint32(uid)}, ok && err == nil
+}
+
+// BoundTo returns the addresses of this network namespace's UDP sockets on a
+// port, as far as they can be listed.
+func BoundTo(port uint16) (addrs []netip.Addr) {
+	lister, err := openSocketLister()
+	if err != nil {
+		return nil
+	}
+	defer lister.close()
+	sockets, _ := lister.on(port)
+	for _, s := range sockets {
+		addrs = append(addrs, s.At.Addr())
+	}
+	return slices.Compact(addrs)
 }

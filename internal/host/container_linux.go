@@ -2,7 +2,6 @@ package host
 
 import (
 	"cmp"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -12,35 +11,6 @@ import (
 
 	"github.com/idlewheel/idlewheel/pfcp"
 )
-
-// Within calls f on a thread that is in the network namespace at path. With no
-// path, it just calls f.
-func Within(path string, f func() error) error {
-	if path == "" {
-		return f()
-	}
-	netns, err := openNamespace(path)
-	if err != nil {
-		return err
-	}
-	defer netns.close()
-	return netns.do(f)
-}
-
-// BoundTo returns the addresses of this network namespace's UDP sockets on a
-// port, as far as they can be listed.
-func BoundTo(port uint16) (addrs []netip.Addr) {
-	lister, err := openSocketLister()
-	if err != nil {
-		return nil
-	}
-	defer lister.close()
-	sockets, _ := lister.on(port)
-	for _, s := range sockets {
-		addrs = append(addrs, s.At.Addr())
-	}
-	return slices.Compact(addrs)
-}
 
 // Containers returns those behind the veth pairs among interfaces, as far as this
 // process may enter them. Those that are named as UPFs come first, and SMFs are left out.
