@@ -71,7 +71,7 @@ func (s *Status) noteReloads(state config.ReloadState) {
 			s.warn("config", text.Count(len(state.Warnings)-i)+" more settings have no effect", "`idlewheel check` lists them")
 			break
 		}
-		s.warn("config", "the setting "+w.Key+" "+w.Found, w.Remedy)
+		s.warn("config", w.Fault(), w.Remedy)
 	}
 }
 

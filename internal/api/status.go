@@ -38,6 +38,9 @@ type Status struct {
 	Notices []Notice `json:"notices,omitempty"`
 }
 
+// IsCoordinator reports whether s, which may be nil, is that of a coordinator that is ready.
+func (s *Status) IsCoordinator() bool { return s != nil && s.Ready && s.Host == nil }
+
 // HostStatus is the state of the sessions on a UPF's host.
 type HostStatus struct {
 	Sessions   map[session.State]int `json:"sessions" doc:"Sessions by state"`

@@ -29,7 +29,7 @@ var checks = []func(*config.Config) error{
 // Check returns the error that Run would with conf, once the instance that runs
 // on its state folder had stopped. That instance's status may be nil.
 func Check(conf *config.Config, running *api.Status) error {
-	if running != nil && running.Ready && running.Host == nil {
+	if running.IsCoordinator() {
 		return errors.New("a coordinator runs on the state folder " + conf.StateDir + ": choose another with --state-dir")
 	}
 	if err := checkSessions(conf, running != nil); err != nil {
@@ -54,19 +54,17 @@ func checkOutputs(conf *config.Config) error {
 	return output.Check(store.Cursors{Dir: conf.StateDir}, conf.Webhooks)
 }
 
-// checkPrograms has the kernel load the programs, with the smallest tables.
-func checkPrograms(*config.Config) error {
-	probe, err := bpf.Open(bpf.Config{MaxSessions: 1, RingSize: bpf.MinRingSize})
-	if err != nil {
-		return fmt.Errorf("%w; `idlewheel doctor` looks further", err)
-	}
-	return probe.Close()
-}
-
 func checkPins(conf *config.Config) error {
 	pinDir, err := host.FindPins(conf.StateDir)
 	if err != nil {
 		return err
 	}
 	return bpf.Check(bpf.Config{PinDir: pinDir, MaxSessions: conf.MaxSessions, RingSize: conf.RingSize})
+}
+
+func checkPrograms(*config.Config) error {
+	if err := host.CheckPrograms(); err != nil {
+		return fmt.Errorf("%w; `idlewheel doctor` looks further", err)
+	}
+	return nil
 }

@@ -9,9 +9,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
-const (
-	findTheUPF = "start the UPF, or run idlewheel in its network namespace"
-)
+const findTheUPF = "start the UPF, or run idlewheel in its network namespace"
 
 func (d *diagnosis) daemon() {
 	switch {
@@ -26,7 +24,7 @@ func (d *diagnosis) daemon() {
 			"start `idlewheel run --dry-run`, which sends nothing, or name its folder with --state-dir")
 	case d.DaemonErr != nil:
 		d.add("daemon", Fail, d.DaemonErr.Error(), "run doctor as the daemon's user; if it still gets no answer, read the daemon's log")
-	case d.coordinator():
+	case d.Daemon.IsCoordinator():
 		d.ok("daemon", "coordinator "+d.Daemon.Version+" is ready, and needs nothing of this host")
 		return
 	case !d.Daemon.Ready:

@@ -40,11 +40,7 @@ func Examine(ctx context.Context, conf *config.Config) *Facts {
 		f.Lacks = slices.DeleteFunc(f.Lacks, func(name string) bool { return name == "CAP_NET_RAW" })
 	}
 	if len(f.Lacks) == 0 {
-		var probe *bpf.Probe
-		probe, f.LoadErr = bpf.Open(bpf.Config{MaxSessions: 1, RingSize: 64 << 10})
-		if f.LoadErr == nil {
-			f.LoadErr = probe.Close()
-		}
+		f.LoadErr = host.CheckPrograms()
 	}
 	if path, ok := host.BPFFS(conf.StateDir); ok {
 		f.BPFFS = path
@@ -89,18 +85,15 @@ func (f *Facts) examineNetwork(conf *config.Config) {
 }
 
 func capabilities() (lacks []string, mayMount bool) {
-	var sets [2]unix.CapUserData
-	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // a failure leaves none
-	has := func(c int) bool { return sets[c/32].Effective&(1<<(c%32)) != 0 }
 	// Only the first user namespace maps every id, and only its capabilities count for eBPF.
 	ids, err := os.ReadFile("/proc/self/uid_map")
 	counts := err != nil || strings.Contains(string(ids), "4294967295")
-	admin := counts && has(unix.CAP_SYS_ADMIN)
+	admin := counts && host.Capable(unix.CAP_SYS_ADMIN)
 	for name, held := range map[string]bool{
-		"CAP_BPF":       admin || counts && has(unix.CAP_BPF),
-		"CAP_PERFMON":   admin || counts && has(unix.CAP_PERFMON),
-		"CAP_NET_ADMIN": has(unix.CAP_NET_ADMIN),
-		"CAP_NET_RAW":   has(unix.CAP_NET_RAW),
+		"CAP_BPF":       admin || counts && host.Capable(unix.CAP_BPF),
+		"CAP_PERFMON":   admin || counts && host.Capable(unix.CAP_PERFMON),
+		"CAP_NET_ADMIN": host.Capable(unix.CAP_NET_ADMIN),
+		"CAP_NET_RAW":   host.Capable(unix.CAP_NET_RAW),
 	} {
 		if !held {
 			lacks = append(lacks, name)

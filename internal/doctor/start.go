@@ -18,7 +18,7 @@ func WithStart(findings []Finding, facts *Facts, conf *config.Config, refusal er
 		d.ok("start", "`idlewheel run` would start with these settings")
 	}
 	for _, w := range conf.Warnings() {
-		f := Finding{Check: "config", Level: Warn, Found: "the setting " + w.Key + " " + w.Found, Remedy: w.Remedy}
+		f := Finding{Check: "config", Level: Warn, Found: w.Fault(), Remedy: w.Remedy}
 		if !slices.Contains(findings, f) { // as the daemon's notice
 			d.findings = append(d.findings, f)
 		}

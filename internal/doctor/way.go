@@ -14,7 +14,7 @@ import (
 // way says what kind of host this is, and gives the command that would watch it.
 func (d *diagnosis) way() {
 	const check = "way"
-	xdp := names(d.Interfaces, func(i host.Interface) bool { return i.Hides() })
+	xdp := host.NamesOf(d.Interfaces, (*host.Interface).Hides)
 	bypassed := d.unwatched(session.NoSocket) || d.unwatched(session.NotLocal) || d.unwatched(session.UsageUnseen)
 	hasUPF := len(d.N4Sockets) > 0 && len(d.GTPUSockets)+len(xdp) > 0
 	// Open5GS's SMF has both ports open too, so a container's name may overrule them.
@@ -46,7 +46,7 @@ func (d *diagnosis) way() {
 }
 
 func (d *diagnosis) vethPairs() {
-	others := names(d.Interfaces, func(i host.Interface) bool {
+	others := host.NamesOf(d.Interfaces, func(i *host.Interface) bool {
 		return i.Listed && !slices.Contains([]string{"veth", "tun", "dummy", "gtp", "gtp5g"}, i.Kind) && i.Name != "lo" && i.Up
 	})
 	if others == nil {
@@ -58,7 +58,7 @@ func (d *diagnosis) vethPairs() {
 
 // mirrorCommand fills in what this host gives away.
 func (d *diagnosis) mirrorCommand() string {
-	ports := names(d.Interfaces, func(i host.Interface) bool { return i.Promiscuous && i.Up && !i.Enslaved() })
+	ports := host.NamesOf(d.Interfaces, func(i *host.Interface) bool { return i.Promiscuous && i.Up && !i.Enslaved() })
 	command := "idlewheel run --mirror " + cmp.Or(append(ports, "INTERFACE")...) + " --upf-address N3-ADDRESS"
 	n4 := slices.DeleteFunc(slices.Clone(d.N4Sockets), func(a netip.Addr) bool { return a.IsUnspecified() || a.IsLoopback() })
 	if len(n4) == 0 {
@@ -78,13 +78,4 @@ func (d *diagnosis) unwatched(reason session.Reason) bool {
 
 func (d *diagnosis) followsSessions() bool {
 	return d.Daemon != nil && d.Daemon.Host != nil && d.Daemon.Host.Packets.GPDUs > d.Daemon.Host.Packets.Unknown
-}
-
-func names(interfaces []host.Interface, keep func(host.Interface) bool) (names []string) {
-	for _, i := range interfaces {
-		if keep(i) {
-			names = append(names, i.Name)
-		}
-	}
-	return names
 }
