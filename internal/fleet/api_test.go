@@ -251,6 +251,18 @@ func TestWebhookGoesOnFromTheNextCoordinator(t *testing.T) {
 	}
 }
 
+func TestCoordinatorRefusesWebhooksThatItCouldNotFeed(t *testing.T) {
+	m, hook := newRig(t, 1).newMember("c"), config.Webhook{URL: newRecorder(t).URL, Secret: "secret"}
+	m.conf.Webhooks = []config.Webhook{hook, hook}
+	c, err := Start(t.Context(), Options{Config: m.conf, Log: m.log})
+	if err == nil {
+		must(t, c.Close())
+	}
+	if !strings.Contains(fmt.Sprint(err), "the same url") {
+		t.Errorf("two webhooks with one url give %v", err)
+	}
+}
+
 func TestHostSendsSliceRequestsToTheCoordinators(t *testing.T) {
 	h := newRig(t, 1).newHost("a")
 	server := api.NewServer(api.Options{Config: h.conf})

@@ -69,13 +69,13 @@ func (o *outputs) SetCursor(ctx context.Context, reader string, at event.ID) err
 // reload gives a new webhook its place at once, whoever will feed it, so that
 // it misses nothing that this coordinator decides from now on.
 func (o *outputs) reload(ctx context.Context, webhooks []config.Webhook) error {
+	hooks, err := output.NewWebhooks(webhooks)
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	for _, conf := range webhooks {
-		hook, err := output.NewWebhook(conf)
-		if err != nil {
-			return err
-		}
+	for _, hook := range hooks {
 		if err := o.link.insist(ctx, "note a webhook's place", func() error { return o.place(ctx, hook.Name()) }); err != nil {
 			return errors.New("the webhooks cannot be set up while NATS is away")
 		}

@@ -74,7 +74,7 @@ func Start(source event.Log, opts Options) (*Outputs, error) {
 // Reload replaces the webhooks. One that keeps its URL keeps its place. Settings
 // that cannot be used leave the old webhooks running.
 func (o *Outputs) Reload(webhooks []config.Webhook) error {
-	hooks, err := newWebhooks(webhooks)
+	hooks, err := NewWebhooks(webhooks)
 	if err == nil {
 		err = checkPlaces(o.source, hooks)
 	}
@@ -108,14 +108,15 @@ type Places interface {
 
 // Check returns the error that Start would for these webhooks, and changes nothing.
 func Check(places Places, webhooks []config.Webhook) error {
-	hooks, err := newWebhooks(webhooks)
+	hooks, err := NewWebhooks(webhooks)
 	if err != nil {
 		return err
 	}
 	return checkPlaces(places, hooks)
 }
 
-func newWebhooks(webhooks []config.Webhook) (hooks []*Webhook, err error) {
+// NewWebhooks is NewWebhook for a configuration's list, which it checks as a whole.
+func NewWebhooks(webhooks []config.Webhook) (hooks []*Webhook, err error) {
 	for _, conf := range webhooks {
 		hook, err := NewWebhook(conf)
 		if err != nil {
