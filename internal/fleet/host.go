@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/idlewheel/idlewheel/internal/store"
 )
 
 // hostID names a UPF host for as long as its state folder lasts.
@@ -58,7 +60,7 @@ func loadHostID(dir string) (hostID, error) {
 	text, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		id := hostID(rand.Uint64())
-		return id, writeDurably(path, prefix+id.String()+"\n")
+		return id, store.WriteFile(path, []byte(prefix+id.String()+"\n"))
 	}
 	if err != nil {
 		return 0, err
@@ -69,16 +71,4 @@ func loadHostID(dir string) (hostID, error) {
 		return 0, fmt.Errorf("%s is damaged or of a newer format: remove it to join as a new host, then retire the old one on a coordinator", path)
 	}
 	return id, nil
-}
-
-func writeDurably(path, text string) error {
-	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.WriteString(text)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	return os.Rename(f.Name(), path)
 }

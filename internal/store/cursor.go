@@ -52,10 +52,5 @@ func (c Cursors) SetCursor(_ context.Context, reader string, at event.ID) error 
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	f, err = os.OpenFile(filepath.Join(dir, reader), os.O_WRONLY|os.O_CREATE, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(text)
-	return errors.Join(err, f.Sync(), f.Close(), syncDir(dir))
+	return WriteFile(filepath.Join(dir, reader), text)
 }

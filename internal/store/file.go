@@ -81,16 +81,31 @@ func create(dir, path string) error {
 	if err := errors.Join(err, db.Close()); err != nil {
 		return err
 	}
-	if err := os.Rename(aside, path); err != nil {
-		return err
-	}
-	return syncDir(dir)
+	return publishFile(aside, path)
 }
 
-func syncDir(dir string) error {
-	f, err := os.Open(dir)
+// WriteFile writes a small file of a state folder. After a power loss the file is
+// whole or absent, and once WriteFile has returned it is whole.
+func WriteFile(path string, data []byte) error {
+	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	_, err = f.Write(data)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	return publishFile(f.Name(), path)
+}
+
+// publishFile gives a finished file its name, durably.
+func publishFile(aside, path string) error {
+	if err := os.Rename(aside, path); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
 }
