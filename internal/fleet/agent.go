@@ -232,11 +232,7 @@ func (a *Agent) save() error {
 		a.batch.Delete(parcelKey(a.oldest))
 		a.oldest++
 	}
-	value, err := json.Marshal(a.state)
-	if err != nil {
-		return err
-	}
-	a.batch.Put([]byte(agentKey), value)
+	a.batch.Put([]byte(agentKey), toJSON(a.state))
 	switch err := a.store.Commit(context.Background(), &a.batch); {
 	case errors.Is(err, store.ErrFull):
 		return nil

@@ -2,7 +2,6 @@ package fleet
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 
 	"github.com/idlewheel/idlewheel/internal/session"
@@ -141,10 +140,5 @@ func (p mergedHosts) ReportNode(_ context.Context, report session.SliceReport) e
 
 // order waits out an outage as a commit does, since the engine gives it only once.
 func (p mergedHosts) order(to string, o order) error {
-	data, err := json.Marshal(o)
-	if err != nil {
-		return err
-	}
-	_, err = p.link.store(p.ctx, "publish an order", p.link.subject("orders", to), data)
-	return err
+	return errorOf(p.link.store(p.ctx, "publish an order", p.link.subject("orders", to), toJSON(o)))
 }

@@ -2,7 +2,6 @@ package fleet
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"os"
 	"slices"
@@ -207,11 +206,7 @@ func (pub *publisher) restate(ctx context.Context, y *layout, why string) error 
 	p := progress{Epoch: pub.sessions.Epoch(), Head: pub.current().Head, Marks: make([]uint64, y.partitions())}
 	pub.advance(p)
 	name, _ := os.Hostname() // a host without one is shown by its id alone
-	entry, err := json.Marshal(hostEntry{Name: name})
-	if err != nil {
-		return err
-	}
-	registered, err := pub.link.publish(ctx, pub.link.hostSubject(pub.host), entry)
+	registered, err := pub.link.publish(ctx, pub.link.hostSubject(pub.host), toJSON(hostEntry{Name: name}))
 	if err != nil {
 		return err
 	}

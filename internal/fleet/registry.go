@@ -124,11 +124,8 @@ func (v *view) add(key string, msg *jetstream.RawStreamMsg) error {
 
 // putSlice stores a write, and returns its revision.
 func (r *registry) putSlice(ctx context.Context, e sliceEntry) (revision uint64, err error) {
-	data, err := json.Marshal(e)
-	if err != nil {
-		return 0, err
-	}
-	return r.link.store(ctx, "store a slice's settings", r.link.subject("registry", "slice", e.SNSSAI.String(), cmp.Or(string(e.Source), "ALL")), data)
+	subject := r.link.subject("registry", "slice", e.SNSSAI.String(), cmp.Or(string(e.Source), "ALL"))
+	return r.link.store(ctx, "store a slice's settings", subject, toJSON(e))
 }
 
 // endLives has every host state its sessions again.
@@ -145,11 +142,7 @@ func (r *registry) endLives(ctx context.Context) error {
 
 // endLife replaces a host's entry, unless the host has begun another life meanwhile.
 func (r *registry) endLife(ctx context.Context, host hostID, e hostEntry) error {
-	data, err := json.Marshal(e)
-	if err != nil {
-		return err
-	}
-	revision, err := r.link.publish(ctx, r.link.hostSubject(host), data, jetstream.WithExpectLastSequencePerSubject(uint64(e.life)))
+	revision, err := r.link.publish(ctx, r.link.hostSubject(host), toJSON(e), jetstream.WithExpectLastSequencePerSubject(uint64(e.life)))
 	if err != nil {
 		return err
 	}

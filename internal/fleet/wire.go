@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"encoding/binary"
+	"encoding/json"
 	"errors"
 	"net/netip"
 	"time"
@@ -65,6 +66,15 @@ func appendBytes[T string | []byte](b []byte, v T) []byte {
 func appendAddr(b []byte, a netip.Addr) []byte {
 	b, _ = a.WithZone("").AppendBinary(append(b, byte(a.BitLen()/8))) // it never fails
 	return b
+}
+
+// toJSON encodes plain data, or settings that have been validated.
+func toJSON[T agentState | hostEntry | sliceEntry | order](v T) []byte {
+	data, err := json.Marshal(v)
+	if err != nil {
+		panic(err)
+	}
+	return data
 }
 
 func flags(set ...bool) (bits uint64) {
