@@ -88,6 +88,7 @@ func Start(ctx context.Context, opts Options) (_ *Coordinator, err error) {
 	c.running.Go(c.callRolls)
 	c.running.Go(c.followMembers)
 	c.running.Go(c.watchAccount)
+	c.running.Go(c.warnOfNsmf)
 	return c, nil
 }
 

@@ -58,6 +58,8 @@ type description struct {
 	Sessions map[hostID]int
 	Consumed uint64
 	Lag      time.Duration
+	// NsmfUnfed is that of Stats, which JSON leaves out.
+	NsmfUnfed bool `json:",omitempty"`
 }
 
 const (
@@ -207,6 +209,6 @@ func (p *partition) describe(ctx context.Context, _ none) (description, error) {
 	defer p.mu.RUnlock()
 	return description{
 		Owner: p.id, Stats: stats, Sessions: maps.Clone(p.table.counts),
-		Consumed: p.consumed.Load(), Lag: p.seenUpTo.age(),
+		Consumed: p.consumed.Load(), Lag: p.seenUpTo.age(), NsmfUnfed: stats.NsmfUnfed,
 	}, err
 }

@@ -2,8 +2,10 @@ package fleet
 
 import (
 	"context"
+	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -12,6 +14,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
+	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
@@ -73,6 +76,25 @@ func TestCoordinatorInADryRunOrdersNothing(t *testing.T) {
 	conf.DryRun = false
 	must(t, c.Reload(&conf))
 	h.awaitOrders(standing{ref: sbi.CauseSliceNotAuthorized})
+}
+
+func TestAnNsmfReleaseThatCanNeverActIsANotice(t *testing.T) {
+	r, smf := newRig(t, 1), newRecorder(t)
+	r.conf.Nsmf.Hosts = []string{smf.Listener.Addr().String()}
+	m, logged := r.newMember("first"), make(lines, 100)
+	first, err := Start(t.Context(), Options{Config: m.conf, Log: slog.New(slog.NewTextHandler(logged, nil))})
+	must(t, err)
+	defer first.Close()
+	fleettest.Eventually(t, "the warning", func() bool { return len(logged) > 0 && strings.Contains(<-logged, engine.NsmfUnfedFound) })
+
+	noticed := func(s api.Status) bool {
+		return slices.ContainsFunc(s.Notices, func(n api.Notice) bool { return n.Check == "nsmf" })
+	}
+	c, path := r.newCoordinator("second"), "/v1/ues/"+string(fleettest.SUPI(1))
+	c.await("the notice", noticed)
+	c.send(0, http.MethodPut, path, "{%s}", registered)
+	c.send(0, http.MethodPut, path+"/sessions/1", `{"snssai":{"sst":1,"sd":"00000a"},"accessTypes":["3GPP_ACCESS"],"smContextUri":"%s/1"}`, smf.URL)
+	c.await("the notice to go", func(s api.Status) bool { return !noticed(s) })
 }
 
 func TestOutcomesOfAHostsReleasesReachTheFleetsLogOnce(t *testing.T) {

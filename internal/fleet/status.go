@@ -22,7 +22,8 @@ func (c *Coordinator) Mount(server *api.Server) {
 	server.OnStatus(c.outputs.readers.AddNotices)
 	api.MountHosts(server, c.retire)
 	server.OnStatus(func(ctx context.Context, status *api.Status) error {
-		status.Fleet = c.status(ctx)
+		described := router{&c.shared}.describeAll(ctx)
+		status.Fleet = c.status(ctx, described)
 		status.Notices = append(status.Notices, c.link.notices()...)
 		if c.link.nc.IsConnected() && c.link.cutOff() {
 			status.Notices = append(status.Notices, api.Notice{
@@ -30,8 +31,29 @@ func (c *Coordinator) Mount(server *api.Server) {
 				Remedy: "bring the other NATS servers back, or the network between them",
 			})
 		}
+		if nsmfUnfed(described) {
+			status.Notices = append(status.Notices, api.Notice{Check: "nsmf", Found: engine.NsmfUnfedFound, Remedy: engine.NsmfUnfedRemedy})
+		}
 		return nil
 	})
+}
+
+// nsmfUnfed needs every partition's word, since any of them may hold an SM context.
+func nsmfUnfed(all []description) bool {
+	return !slices.ContainsFunc(all, func(d description) bool { return !d.NsmfUnfed })
+}
+
+// warnOfNsmf logs that notice at a start, once all partitions have owners.
+func (c *Coordinator) warnOfNsmf() {
+	for len(c.conf.Load().Nsmf.Hosts) > 0 && retry.Sleep(c.ctx, beatEvery) {
+		all := router{&c.shared}.describeAll(c.ctx)
+		if nsmfUnfed(all) {
+			c.link.log.Warn(engine.NsmfUnfedFound, "remedy", engine.NsmfUnfedRemedy)
+		}
+		if !slices.ContainsFunc(all, func(d description) bool { return d.Owner == "" }) {
+			return
+		}
+	}
 }
 
 func (l *link) notices() []api.Notice {
@@ -44,9 +66,9 @@ func (l *link) notices() []api.Notice {
 	}}
 }
 
-func (c *Coordinator) status(ctx context.Context) *api.FleetStatus {
+func (c *Coordinator) status(ctx context.Context, described []description) *api.FleetStatus {
 	status := &api.FleetStatus{Name: c.link.name, ID: c.id, Connected: c.link.nc.IsConnected(), Hosts: []api.FleetHost{}}
-	described, sessions := router{&c.shared}.describeAll(ctx), map[hostID]int{}
+	sessions := map[hostID]int{}
 	published, _ := each(len(described), func(p int) (uint64, error) {
 		state, err := c.layout.changes[p].state(ctx)
 		if described[p].Owner == "" {

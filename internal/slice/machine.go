@@ -102,6 +102,8 @@ type Machine struct {
 	counts map[sbi.SNSSAI]*Counts
 	terms  map[string]*ownTerms // parsed member.own
 
+	sawContext bool // some session has had an smContextUri
+
 	ues    table
 	timers *wheel.Wheel // each UE's earliest deadline
 	agenda
@@ -254,6 +256,7 @@ func (m *Machine) install(u *ue, record string) *ue {
 		m.arm(s, u)
 	}
 	m.ues.reindex(s, m.oldKeys, m.newKeys)
+	m.sawContext = m.sawContext || slices.ContainsFunc(u.sessions, func(s pdu) bool { return s.contextURI != "" })
 	m.count(u, 1)
 	m.count(old, -1)
 	m.changeTimers(m.timerValues(old), m.timerValues(u))

@@ -30,6 +30,10 @@ type Order struct {
 	Cause sbi.Cause
 }
 
+// SawContext reports whether the machine has held a session whose SM context is
+// known. Until then it gives no Release.
+func (m *Machine) SawContext() bool { return m.sawContext }
+
 // releaseDue requests the release of each session that may not stay, once.
 func (m *Machine) releaseDue(u *ue, e *member) {
 	if e.graceEnds <= m.now.Steady {

@@ -128,6 +128,7 @@ func (e *Engine) Stats(ctx context.Context) (stats SliceStats, err error) {
 		stats = SliceStats{
 			Stats: e.machine.Stats(), Scanning: e.meta.Scanning,
 			DiskFull: e.full, EventsDropped: e.dropped, Decisions: maps.Clone(e.decisions), SwappedSD: e.swappedSD,
+			NsmfUnfed: e.usesNsmf() && !e.machine.SawContext(),
 		}
 		return nil
 	})

@@ -55,13 +55,23 @@ type job struct {
 
 func (j *job) key() string { return jobPrefix + strconv.FormatUint(j.Number, 10) }
 
+// What to tell an operator while SliceStats.NsmfUnfed holds.
+const (
+	NsmfUnfedFound  = "nsmf.hosts is set, but no session has an smContextUri, so nothing can be released over Nsmf"
+	NsmfUnfedRemedy = "have the AMF put its sessions through the API; on Open5GS or free5GC, use --release instead"
+)
+
+// usesNsmf reports whether the settings choose Nsmf. A core's own way comes
+// first, since it tells the UE.
+func (e *Engine) usesNsmf() bool {
+	return len(e.parts.Config.Nsmf.Hosts) > 0 && e.parts.Config.Release.Core == ""
+}
+
 // mayCall reports whether a release is to be made over Nsmf. Where NAS must reach
-// the UE, the SMF's answer holds messages that only the AMF can deliver. A core's
-// own way comes first, since it tells the UE.
+// the UE, the SMF's answer holds messages that only the AMF can deliver.
 func (e *Engine) mayCall(r slice.Release) bool {
 	conf := e.parts.Config
-	on := !conf.DryRun && len(conf.Nsmf.Hosts) > 0 && conf.Release.Core == ""
-	return on && (r.Procedure == event.ReleaseSMContext || conf.Nsmf.ReleaseConnected)
+	return !conf.DryRun && e.usesNsmf() && (r.Procedure == event.ReleaseSMContext || conf.Nsmf.ReleaseConnected)
 }
 
 // jobsFor numbers the releases that are to be made, counting on from *last.

@@ -42,6 +42,8 @@ type SliceStats struct {
 	Decisions     map[event.Type]uint64 `json:"decisions" doc:"The slice timers' events, by type."`
 	// SwappedSD is shown as the HostStatus's.
 	SwappedSD sbi.SNSSAI `json:"-"`
+	// NsmfUnfed says that Nsmf is to release, and no AMF has named an SM context.
+	NsmfUnfed bool `json:"-"`
 }
 
 // UEQuery selects a page of UEs.
