@@ -28,28 +28,28 @@ const (
 
 // Story is what is known of one session's release since the daemon started.
 type Story struct {
-	Stage Stage     `json:"stage" enum:"waiting,held,under-way,over"`
-	Cause sbi.Cause `json:"cause"`
+	Stage Stage
+	Cause sbi.Cause
 	// Begun says that it can no longer be called off.
-	Begun bool `json:"begun,omitempty"`
+	Begun bool
 	// Outcome is set once the Stage is Over.
-	Outcome Outcome `json:"outcome,omitempty" enum:"completed,failed,refused,cancelled,dry-run"`
-	Step    Step    `json:"step,omitempty"`
-	Reason  string  `json:"reason,omitempty" doc:"Why it waits, is held, or was not completed"`
+	Outcome Outcome
+	Step    Step
+	Reason  string // why it waits, is held, or was not completed
 	// Next is when it goes on, at the earliest.
-	Next         time.Time        `json:"next,omitzero"`
-	Ended        time.Time        `json:"ended,omitzero"`
-	PDUSessionID sbi.PDUSessionID `json:"pduSessionId,omitempty"`
-	HeldBy       []event.Party    `json:"heldBy,omitempty" doc:"Who may still hold the session"`
-	Calls        []Call           `json:"calls,omitempty" doc:"The latest calls to the core"`
+	Next         time.Time
+	Ended        time.Time
+	PDUSessionID sbi.PDUSessionID
+	HeldBy       []event.Party // who may still hold the session
+	Calls        []Call        // the latest calls to the core
 }
 
 // Call is one request to the core. Both texts are safe to print.
 type Call struct {
-	Time    time.Time `json:"time"`
-	Step    Step      `json:"step"`
-	Request string    `json:"request"`
-	Answer  string    `json:"answer"`
+	Time    time.Time
+	Step    Step
+	Request string
+	Answer  string
 }
 
 func newCall(step Step, request string, resp *nf.Response, err error) Call {

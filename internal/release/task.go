@@ -348,3 +348,23 @@ func (t *task) proceed(wait time.Duration, reason string) {
 		delete(s.tasks, t.ref)
 	}
 }
+
+// tell adds the event for a job's end, if it has one.
+func (s *Service) tell(b *store.Batch, job *Job, result Result) {
+	e := event.Event{Time: time.Now(), Slice: event.Slice{Cause: job.Cause}}
+	switch result.Outcome {
+	case Completed:
+		e.Type = event.SessionReleaseCompleted
+	case Rehearsed:
+		e.Type = event.SessionReleaseRehearsed
+	case Failed, Refused:
+		e.Type, e.Step, e.Reason, e.HeldBy = event.SessionReleaseFailed, string(job.Step), event.Reason(result.Reason), job.HeldBy
+	default:
+		return
+	}
+	if job.PDUSessionID != 0 {
+		e.PDUSessionID = &job.PDUSessionID
+	}
+	e.SetSession(&job.Session)
+	s.ledger.emit(b, &e)
+}

@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 
 	"github.com/idlewheel/idlewheel/internal/release/free5gc/gtp5g"
-	"github.com/idlewheel/idlewheel/internal/release/nf"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
@@ -174,7 +173,7 @@ func (a *adapter) dumpSessions(ctx context.Context) (dump, error) {
 // localN4 maps the tunnel addresses of this host's UPFs to their N4 addresses.
 // Under any other address the tap would never show a session's changes.
 func (a *adapter) localN4(ctx context.Context) (map[netip.Addr]netip.Addr, error) {
-	smfs, err := peersOf(ctx, a.smfs, nf.SMF)
+	smfs, err := a.smfs.Some(ctx)
 	n4 := map[netip.Addr]netip.Addr{}
 	for _, smf := range smfs {
 		upfs, failure := a.topologyOf(ctx, smf)

@@ -60,7 +60,7 @@ func (a *adapter) checkNRF(ctx context.Context) []release.Finding {
 // checkPeers reads a route of each function of one type.
 func (a *adapter) checkPeers(ctx context.Context, directory *nf.Directory, kind nf.Type, path string) release.Finding {
 	name := strings.ToLower(string(kind))
-	peers, err := peersOf(ctx, directory, kind)
+	peers, err := directory.Some(ctx)
 	if err != nil {
 		return release.Finding{Check: name, Found: err.Error(), Remedy: fmt.Sprintf("start the %s, or give its address under release.%ss", kind, name), Severe: true}
 	}

@@ -103,7 +103,7 @@ func (r *round) fail(why error, sessions ...*session.Identity) {
 }
 
 func (r *round) run(ctx context.Context, strangers []stranger) {
-	smfs, err := peersOf(ctx, r.smfs, nf.SMF)
+	smfs, err := r.smfs.Some(ctx)
 	bySMF := map[nf.Peer][]*session.Identity{}
 	for i := range strangers {
 		s := &strangers[i].Identity
@@ -128,7 +128,7 @@ func (r *round) run(ctx context.Context, strangers []stranger) {
 
 func (r *round) list(ctx context.Context) {
 	var amfs []nf.Peer
-	amfs, r.unlisted = peersOf(ctx, r.amfs, nf.AMF)
+	amfs, r.unlisted = r.amfs.Some(ctx)
 	r.refs = map[contextRef]bool{}
 	for _, amf := range amfs {
 		ues, err := r.listUEs(ctx, amf)

@@ -41,15 +41,6 @@ const (
 	errEnded      = doubt("it has ended")
 )
 
-// peersOf returns a directory's functions, and an error if there is none.
-func peersOf(ctx context.Context, d *nf.Directory, kind nf.Type) ([]nf.Peer, error) {
-	peers, err := d.Peers(ctx)
-	if err == nil && len(peers) == 0 {
-		return nil, fmt.Errorf("the NRF lists no %s", kind)
-	}
-	return peers, err
-}
-
 // smfOf picks a session's SMF. No NRF knows an SMF's address on N4, so only the
 // operator can pair them, unless there is just one of each.
 func (a *adapter) smfOf(s *session.Identity, smfs []nf.Peer) (nf.Peer, error) {

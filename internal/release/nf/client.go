@@ -93,7 +93,6 @@ func JSON(text string) Body { return Body{"application/json", []byte(text)} }
 // Response is an answer, whatever its status.
 type Response struct {
 	Status int
-	Header http.Header
 	Body   []byte
 }
 
@@ -217,14 +216,9 @@ func (c *Client) send(ctx context.Context, req *Request, token string) (*Respons
 func (c *Client) exchange(ctx context.Context, req *Request, out *http.Request) (*Response, error) {
 	ctx, cancel := context.WithTimeout(ctx, cmp.Or(req.Timeout, callTimeout))
 	defer cancel()
-	var sent atomic.Bool
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { sent.Store(true) }})
-	resp, err := c.transport.RoundTrip(out.WithContext(ctx))
-	switch {
-	case err != nil && sent.Load():
-		return nil, fmt.Errorf("%s: %w: %w", req.To, ErrInDoubt, err)
-	case err != nil:
-		return nil, fmt.Errorf("%s: %w: %w", req.To, ErrNoAnswer, err)
+	resp, err := RoundTrip(ctx, c.transport, out)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", req.To, err)
 	}
 	defer resp.Body.Close()
 	limit := cmp.Or(req.MaxAnswer, maxBody)
@@ -235,7 +229,22 @@ func (c *Client) exchange(ctx context.Context, req *Request, out *http.Request) 
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w: %w", req.To, ErrInDoubt, err)
 	}
-	return &Response{Status: resp.StatusCode, Header: resp.Header, Body: body}, nil
+	return &Response{Status: resp.StatusCode, Body: body}, nil
+}
+
+// RoundTrip sends one request. Its error is an ErrNoAnswer, and an ErrInDoubt
+// once any of the request has been written.
+func RoundTrip(ctx context.Context, transport http.RoundTripper, req *http.Request) (*http.Response, error) {
+	var sent atomic.Bool
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { sent.Store(true) }})
+	resp, err := transport.RoundTrip(req.WithContext(ctx))
+	switch {
+	case err != nil && sent.Load():
+		return nil, fmt.Errorf("%w: %w", ErrInDoubt, err)
+	case err != nil:
+		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, err)
+	}
+	return resp, nil
 }
 
 // Trace is told of each request that was tried, with its answer or its error.

@@ -2,18 +2,12 @@ package nsmf
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
-	"net/http/httptrace"
-	"net/netip"
 	"net/url"
-	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/idlewheel/idlewheel/internal/config"
@@ -27,8 +21,6 @@ const (
 	dialTimeout  = time.Second // short, since the stamps were read before it
 	maxRedirects = 3
 )
-
-var errNotAllowed = errors.New("may not be called")
 
 // statusError is an answer other than success.
 type statusError struct {
@@ -49,7 +41,7 @@ func (e *statusError) transient() bool {
 
 // client makes single calls.
 type client struct {
-	hosts     map[string]bool // canonical names, alone or with a port
+	hosts
 	transport *http.Transport
 }
 
@@ -58,61 +50,22 @@ func newClient(conf config.Nsmf) (*client, error) {
 	if err != nil {
 		return nil, fmt.Errorf("nsmf: %w", err)
 	}
+	allowed, err := parseHosts(conf.Hosts)
+	if err != nil {
+		return nil, err
+	}
 	// With HTTP/1 left out, an http URI means HTTP/2 with prior knowledge (TS 29.500 5.2).
 	var protocols http.Protocols
 	protocols.SetHTTP2(true)
 	protocols.SetUnencryptedHTTP2(true)
-	c := &client{hosts: map[string]bool{}, transport: &http.Transport{
+	return &client{hosts: allowed, transport: &http.Transport{
 		Protocols:           &protocols,
 		TLSClientConfig:     tlsConf,
 		DialContext:         (&net.Dialer{Timeout: dialTimeout}).DialContext,
 		TLSHandshakeTimeout: dialTimeout,
 		IdleConnTimeout:     time.Minute,
 		HTTP2:               &http.HTTP2Config{SendPingTimeout: callTimeout, PingTimeout: callTimeout},
-	}}
-	for _, entry := range conf.Hosts {
-		if addr, err := netip.ParseAddr(entry); err == nil {
-			c.hosts[addr.String()] = true
-			continue
-		}
-		listed, err := url.Parse("//" + entry)
-		switch {
-		case err != nil || listed.Host != entry || listed.Hostname() == "" || strings.Contains(entry, "*"):
-			return nil, fmt.Errorf("nsmf.hosts: %q is not a host: write a name or an address, with a port or without, as in smf.example.org:7777", entry)
-		case listed.Port() == "":
-			c.hosts[hostName(listed)] = true
-		default:
-			c.hosts[hostPort(listed)] = true
-		}
-	}
-	return c, nil
-}
-
-func hostName(u *url.URL) string {
-	if addr, err := netip.ParseAddr(u.Hostname()); err == nil {
-		return addr.String()
-	}
-	return strings.ToLower(u.Hostname())
-}
-
-func hostPort(u *url.URL) string {
-	usual := "80"
-	if u.Scheme == "https" {
-		usual = "443"
-	}
-	return net.JoinHostPort(hostName(u), cmp.Or(u.Port(), usual))
-}
-
-// resolve parses a URI that may be called. Its errors quote no path.
-func (c *client) resolve(uri string) (*url.URL, error) {
-	target, err := url.Parse(uri)
-	if err != nil || target.Scheme != "http" && target.Scheme != "https" || target.Hostname() == "" || target.User != nil {
-		return nil, fmt.Errorf("the URI %w: it must be absolute, http or https, with no user name", errNotAllowed)
-	}
-	if !c.hosts[hostName(target)] && !c.hosts[hostPort(target)] {
-		return nil, fmt.Errorf("%q %w: add it to nsmf.hosts", hostPort(target), errNotAllowed)
-	}
-	return target, nil
+	}}, nil
 }
 
 // release calls Release SM Context (TS 29.502 5.2.2.4).
@@ -166,20 +119,15 @@ func (c *client) hop(ctx context.Context, target *url.URL, body []byte, due func
 	if err := due(ctx); err != nil {
 		return nil, err
 	}
-	var sent atomic.Bool
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { sent.Store(true) }})
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, target.String(), bytes.NewReader(body))
 	if err != nil {
 		return nil, fmt.Errorf("the URI %w", errNotAllowed)
 	}
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set("User-Agent", "idlewheel")
-	resp, err := c.transport.RoundTrip(req)
-	switch {
-	case err != nil && sent.Load():
-		return nil, fmt.Errorf("%w: %w", nf.ErrInDoubt, err)
-	case err != nil:
-		return nil, fmt.Errorf("%w: %w", nf.ErrNoAnswer, err)
+	resp, err := nf.RoundTrip(ctx, c.transport, req)
+	if err != nil {
+		return nil, err
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode/100 == 2 {

@@ -87,12 +87,6 @@ func (r *Releaser) Close() {
 	r.client.transport.CloseIdleConnections()
 }
 
-// Allows returns why a URI may not be called, or nil.
-func (r *Releaser) Allows(uri string) error {
-	_, err := r.client.resolve(uri)
-	return err
-}
-
 // Release implements engine.Releaser.
 func (r *Releaser) Release(job engine.Job) {
 	r.pending.Inc()

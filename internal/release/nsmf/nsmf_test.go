@@ -303,7 +303,7 @@ func TestOnlyListedHostsAreAllowed(t *testing.T) {
 		"/imsi-1":                                 false,
 		"":                                        false,
 	} {
-		if err := r.Allows(uri); (err == nil) != want || err != nil && strings.Contains(err.Error(), "imsi") {
+		if _, err := r.client.resolve(uri); (err == nil) != want || err != nil && strings.Contains(err.Error(), "imsi") {
 			t.Errorf("%q gives %v", uri, err)
 		}
 	}

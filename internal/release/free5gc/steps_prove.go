@@ -81,7 +81,7 @@ func unproved(job *release.Job, why error) release.Result {
 // AMF too. Only a session that is not bound yet, as after a restart, is looked
 // for among the UE's contexts.
 func (a *adapter) find(ctx context.Context, s *session.Identity, bound contextRef) (m match, amf nf.Peer, err error) {
-	smfs, err := peersOf(ctx, a.smfs, nf.SMF)
+	smfs, err := a.smfs.Some(ctx)
 	if err != nil {
 		return m, amf, err
 	}
@@ -92,7 +92,7 @@ func (a *adapter) find(ctx context.Context, s *session.Identity, bound contextRe
 	if _, err := a.topologyOf(ctx, smf); err != nil {
 		return m, amf, err
 	}
-	amfs, err := peersOf(ctx, a.amfs, nf.AMF)
+	amfs, err := a.amfs.Some(ctx)
 	if err != nil {
 		return m, amf, err
 	}
