@@ -1,11 +1,12 @@
 package api
 
 import (
-	"context"
 	"fmt"
 	"strings"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/release"
+	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/text"
 	"github.com/idlewheel/idlewheel/pfcp"
@@ -24,15 +25,14 @@ type ExplainedSession struct {
 	Next     string   `json:"next" doc:"What happens next, and when"`
 }
 
-func (s *Server) explained(ctx context.Context, epoch session.Epoch, e *session.Explanation) ExplainedSession {
-	releases := s.unableToRelease() == nil
+func (s *Server) explained(epoch session.Epoch, e *session.Explanation) ExplainedSession {
 	x := ExplainedSession{
 		N4Session: n4Session(epoch, e.Info), Filter: wiresharkFilter(e),
 		Activity: activity(e), Why: timerReason(e), Evidence: evidence(e), Sent: reportStory(e),
-		Next: whatComesNext(e, releases, s.opts.Config.DryRun),
+		Next: whatComesNext(e, s.releasing(), s.opts.Config.DryRun),
 	}
 	if s.releases != nil {
-		x.Sent = append(x.Sent, s.releases.Story(ctx, e.Ref)...)
+		x.Sent = append(x.Sent, releaseStory(s.releases, e.Ref)...)
 	}
 	x.Tunnels = nil
 	for _, t := range e.Tunnels {
@@ -201,4 +201,52 @@ func consequence(e *session.Explanation, releases, dryRun bool) string {
 		return "It is then reported to its SMF. No core is configured with --release, so releasing it is up to the SMF."
 	}
 	return "That gives only an event, since reports and releases are off."
+}
+
+var causeWords = map[sbi.Cause]string{
+	sbi.CauseSliceInactivity:    "for inactivity",
+	sbi.CauseSliceNotAvailable:  "for its slice's closing",
+	sbi.CauseSliceNotAuthorized: "for its slice's revocation",
+	sbi.CauseUnspecified:        "on an operator's order",
+}
+
+var outcomeWords = map[release.Outcome]string{
+	release.Completed: "was completed",
+	release.Failed:    "was given up",
+	release.Refused:   "was not begun",
+	release.Cancelled: "was called off",
+	release.Rehearsed: "would have begun",
+}
+
+// releaseStory tells, in whole sentences, what has been done to release a session and what comes next.
+func releaseStory(releases *release.Service, ref session.Ref) (sentences []string) {
+	const clock = "15:04:05 UTC"
+	say := func(format string, args ...any) { sentences = append(sentences, fmt.Sprintf(format, args...)) }
+	story, ok := releases.Story(ref)
+	if !ok {
+		if stats := releases.Stats(); stats != nil {
+			say("No release through %s is due.", stats.Core)
+		}
+		return sentences
+	}
+	for _, call := range story.Calls {
+		say("At %s, step %s sent %s, and got: %s.", call.Time.UTC().Format(clock), call.Step, call.Request, call.Answer)
+	}
+	var state string
+	switch story.Stage {
+	case release.Over:
+		state = outcomeWords[story.Outcome] + " at " + story.Ended.UTC().Format(clock)
+	case release.UnderWay:
+		state = "is at step " + string(story.Step)
+	default:
+		state = "is " + string(story.Stage)
+	}
+	say("Its release %s %s.", causeWords[story.Cause], strings.TrimSuffix(state+": "+story.Reason, ": "))
+	if len(story.HeldBy) > 0 {
+		say("These may still hold it: %s.", strings.ToUpper(strings.Trim(fmt.Sprint(story.HeldBy), "[]")))
+	}
+	if !story.Next.IsZero() {
+		say("It goes on at %s, in %v.", story.Next.UTC().Format(clock), time.Until(story.Next).Round(100*time.Millisecond))
+	}
+	return sentences
 }

@@ -1,10 +1,13 @@
 package api
 
 import (
-	"time"
+	"context"
+	"fmt"
+	"log/slog"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+	"golang.org/x/time/rate"
 
 	"github.com/idlewheel/idlewheel/internal/version"
 )
@@ -21,18 +24,68 @@ func NewRegistry() *prometheus.Registry {
 	return registry
 }
 
-// unknownWindow is how far back PacketCounts.UnknownSessions looks.
-const unknownWindow = 10 * time.Minute
+// statusMetrics serves the part of a Status that no other collector has.
+type statusMetrics struct{ *Server }
 
-// PacketCounts are the kernel programs' totals, which outlive the process. A
-// packet counts at each hook that it passes.
-type PacketCounts struct {
-	GPDUs    uint64 `json:"gpdus" doc:"G-PDUs with a payload"`
-	Unknown  uint64 `json:"unknownTunnel" doc:"Of those, the ones on a tunnel of no known session"`
-	Unparsed uint64 `json:"unparsed" doc:"Packets whose headers ended before showing a tunnel"`
-	Tapped   uint64 `json:"n4Tapped" doc:"N4 datagrams and fragments put into the ring"`
-	Taken    uint64 `json:"responsesTaken" doc:"Responses to idlewheel that were kept from the UPF"`
-	Lost     uint64 `json:"n4Lost" doc:"N4 datagrams and fragments that the ring had no room for"`
+func (statusMetrics) Describe(chan<- *prometheus.Desc) {}
 
-	UnknownSessions int `json:"unknownSessions" doc:"Uplink tunnels that N4 never named, with a G-PDU in the last 10 minutes: a lower bound on the sessions older than the first start"`
+func (s statusMetrics) Collect(ch chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
+	defer cancel()
+	status, _ := s.readStatus(ctx) // a part that does not answer hides only its own notices
+
+	type kind struct{ check, level string }
+	counts := map[kind]int{{"config", "warning"}: 0, {"reload", "critical"}: 0} // so that the metric is never absent
+	for _, n := range status.Notices {
+		k := kind{n.Check, "warning"}
+		if n.Severe {
+			k.level = "critical"
+		}
+		counts[k]++
+	}
+	out := scrape(ch)
+	for k, n := range counts {
+		out.gauge("notices", "Lasting faults, which the status command explains.", n, label{"check", k.check}, label{"level", k.level})
+	}
+	out.flag("dry_run", "1 if no report and no release is sent.", status.DryRun)
+	out.flag("reload_failed", "1 if the last reload of the configuration failed.", s.reloadState().Refusal != nil)
+}
+
+// A scrape takes the samples of one Collect.
+type scrape chan<- prometheus.Metric
+
+type label struct{ name, value string }
+
+func describe(name, help string, labels []label) *prometheus.Desc {
+	values := make(prometheus.Labels, len(labels))
+	for _, l := range labels {
+		values[l.name] = l.value
+	}
+	return prometheus.NewDesc("idlewheel_"+name, help, nil, values)
+}
+
+func (s scrape) gauge(name, help string, value int, labels ...label) {
+	s <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.GaugeValue, float64(value))
+}
+
+func (s scrape) flag(name, help string, on bool) {
+	value := 0
+	if on {
+		value = 1
+	}
+	s.gauge(name, help, value)
+}
+
+func (s scrape) counter(name, help string, value uint64, labels ...label) {
+	s <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.CounterValue, float64(value))
+}
+
+// scrapeLog keeps an abandoned scrape from logging once for each metric.
+type scrapeLog struct {
+	log       *slog.Logger
+	sometimes rate.Sometimes
+}
+
+func (l *scrapeLog) Println(v ...any) {
+	l.sometimes.Do(func() { l.log.Warn("a scrape of the metrics failed", "error", fmt.Sprint(v...)) })
 }

@@ -19,13 +19,13 @@ const (
 )
 
 // RegisterHostMetrics adds the metrics of a UPF's host.
-func RegisterHostMetrics(registry prometheus.Registerer, service session.Service, packets func() (PacketCounts, error)) {
-	registry.MustRegister(&hostMetrics{service: service, packets: packets, labelled: make(map[netip.Addr]bool)})
+func RegisterHostMetrics(registry prometheus.Registerer, sessions session.Service, packets func() (PacketCounts, error)) {
+	registry.MustRegister(&hostMetrics{sessions: sessions, packets: packets, labelled: make(map[netip.Addr]bool)})
 }
 
 type hostMetrics struct {
-	service session.Service
-	packets func() (PacketCounts, error)
+	sessions session.Service
+	packets  func() (PacketCounts, error)
 
 	mu       sync.Mutex
 	labelled map[netip.Addr]bool // only grows, so an SMF never moves between series
@@ -44,7 +44,7 @@ func (h *hostMetrics) Collect(ch chan<- prometheus.Metric) {
 
 	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
 	defer cancel()
-	stats, err := h.service.Stats(ctx)
+	stats, err := h.sessions.Stats(ctx)
 	if err == nil {
 		out.sessions(&stats)
 		out.timers(&stats)
@@ -74,35 +74,6 @@ func (h *hostMetrics) bySMF(smfs []session.SMFStats) map[string]session.SMFStats
 		sums[label] = sum
 	}
 	return sums
-}
-
-// A scrape takes the samples of one Collect.
-type scrape chan<- prometheus.Metric
-
-type label struct{ name, value string }
-
-func describe(name, help string, labels []label) *prometheus.Desc {
-	values := make(prometheus.Labels, len(labels))
-	for _, l := range labels {
-		values[l.name] = l.value
-	}
-	return prometheus.NewDesc("idlewheel_"+name, help, nil, values)
-}
-
-func (s scrape) gauge(name, help string, value int, labels ...label) {
-	s <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.GaugeValue, float64(value))
-}
-
-func (s scrape) flag(name, help string, on bool) {
-	value := 0
-	if on {
-		value = 1
-	}
-	s.gauge(name, help, value)
-}
-
-func (s scrape) counter(name, help string, value uint64, labels ...label) {
-	s <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.CounterValue, float64(value))
 }
 
 func (s scrape) packets(p PacketCounts) {

@@ -2,12 +2,10 @@ package api
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"os"
 	"strings"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/config"
@@ -133,31 +131,4 @@ func (s *Status) noteOlderSessions() {
 		text.Count(n), text.Duration(unknownWindow))
 	s.warn("sessions", found, "on Open5GS restart the UPF once, which stops all traffic for up to about 20 s; on free5GC start with --release free5gc, "+
 		"which adopts them; on other cores each comes in when its UE sets up a new session")
-}
-
-// statusMetrics serves the part of a Status that no other collector has.
-type statusMetrics struct{ *Server }
-
-func (statusMetrics) Describe(chan<- *prometheus.Desc) {}
-
-func (s statusMetrics) Collect(ch chan<- prometheus.Metric) {
-	ctx, cancel := context.WithTimeout(context.Background(), loopTimeout)
-	defer cancel()
-	status, _ := s.readStatus(ctx) // a part that does not answer hides only its own notices
-
-	type kind struct{ check, level string }
-	counts := map[kind]int{{"config", "warning"}: 0, {"reload", "critical"}: 0} // so that the metric is never absent
-	for _, n := range status.Notices {
-		k := kind{n.Check, "warning"}
-		if n.Severe {
-			k.level = "critical"
-		}
-		counts[k]++
-	}
-	out := scrape(ch)
-	for k, n := range counts {
-		out.gauge("notices", "Lasting faults, which the status command explains.", n, label{"check", k.check}, label{"level", k.level})
-	}
-	out.flag("dry_run", "1 if no report and no release is sent.", status.DryRun)
-	out.flag("reload_failed", "1 if the last reload of the configuration failed.", s.reloadState().Refusal != nil)
 }

@@ -4,7 +4,6 @@ package api
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
@@ -23,6 +22,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/version"
@@ -47,9 +47,9 @@ type Server struct {
 	api      huma.API
 	mux      *http.ServeMux
 	uris     *uriGuard
-	timers   engine.Slices // nil until MountSlices
-	events   event.Log     // nil until MountEvents
-	releases Releases      // nil until SetReleases
+	timers   engine.Slices    // nil until MountSlices
+	events   event.Log        // nil until MountEvents
+	releases *release.Service // nil until MountReleases
 
 	started time.Time
 	ready   atomic.Bool
@@ -109,9 +109,6 @@ func schemaName(t reflect.Type, hint string) string {
 	return name
 }
 
-// API returns the place to register routes.
-func (s *Server) API() huma.API { return s.api }
-
 // Handler returns all routes, without authentication.
 func (s *Server) Handler() http.Handler { return withProblems(s.mux) }
 
@@ -136,12 +133,5 @@ func (s *Server) mountHealth(mux *http.ServeMux) {
 	}))
 }
 
-// scrapeLog keeps an abandoned scrape from logging once for each metric.
-type scrapeLog struct {
-	log       *slog.Logger
-	sometimes rate.Sometimes
-}
-
-func (l *scrapeLog) Println(v ...any) {
-	l.sometimes.Do(func() { l.log.Warn("a scrape of the metrics failed", "error", fmt.Sprint(v...)) })
-}
+// reply is how huma takes a response that is only a body.
+type reply[T any] struct{ Body T }

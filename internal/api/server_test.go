@@ -116,7 +116,7 @@ func TestSocketReplacesAStaleOneAtAnyDepth(t *testing.T) {
 func TestEachRefusalIsAProblem(t *testing.T) {
 	called := false
 	_, c := startServer(t, &config.Config{}, func(s *Server) {
-		huma.Put(s.API(), "/note", func(context.Context, *struct{ Body string }) (*struct{}, error) {
+		huma.Put(s.api, "/note", func(context.Context, *struct{ Body string }) (*struct{}, error) {
 			called = true
 			return nil, nil
 		})

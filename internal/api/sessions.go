@@ -109,9 +109,9 @@ func (r *sessionsRequest) query() (session.Query, error) {
 }
 
 // MountSessions serves /v1/sessions and the host's part of /v1/status.
-func (s *Server) MountSessions(service session.Service, packets func() (PacketCounts, error)) {
+func (s *Server) MountSessions(sessions session.Service, packets func() (PacketCounts, error)) {
 	s.OnStatus(func(ctx context.Context, status *Status) error {
-		stats, err := service.Stats(ctx)
+		stats, err := sessions.Stats(ctx)
 		if err != nil {
 			return err
 		}
@@ -123,27 +123,26 @@ func (s *Server) MountSessions(service session.Service, packets func() (PacketCo
 		return nil
 	})
 
-	type response struct{ Body N4SessionPage }
 	huma.Register(s.api, huma.Operation{
 		OperationID: "listSessions", Method: http.MethodGet, Path: "/v1/sessions",
 		Summary:     "List the sessions seen on N4",
 		Description: "A page may be short or empty and still have a next: follow it until it is absent.",
-	}, func(ctx context.Context, r *sessionsRequest) (*response, error) {
+	}, func(ctx context.Context, r *sessionsRequest) (*reply[N4SessionPage], error) {
 		q, err := r.query()
 		if err != nil {
 			return nil, huma.Error422UnprocessableEntity("validation failed", err)
 		}
-		page, err := service.Sessions(ctx, q)
+		page, err := sessions.Sessions(ctx, q)
 		if err != nil {
 			return nil, sessionsUnavailable(err)
 		}
 		body := N4SessionPage{Sessions: make([]N4Session, 0, len(page.Sessions)), Next: page.Next}
 		for _, info := range page.Sessions {
 			if info.State != session.StateUnwatched || q.MinIdle == 0 {
-				body.Sessions = append(body.Sessions, n4Session(service.Epoch(), info))
+				body.Sessions = append(body.Sessions, n4Session(sessions.Epoch(), info))
 			}
 		}
-		return &response{body}, nil
+		return &reply[N4SessionPage]{body}, nil
 	})
 }
 
@@ -198,4 +197,8 @@ func (c *Client) Sessions(ctx context.Context, q session.Query) iter.Seq2[N4Sess
 			cursor, more = page.Next, page.Next != 0
 		}
 	}
+}
+
+func sessionsUnavailable(err error) error {
+	return huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
 }

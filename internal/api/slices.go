@@ -53,8 +53,7 @@ func sliceProblem(err error) error {
 
 // answer registers a route of the slice timers that answers with a body.
 func answer[In, Out any](s *Server, op huma.Operation, handle func(context.Context, *In) (Out, error)) {
-	type response struct{ Body Out }
-	huma.Register(s.api, op, func(ctx context.Context, in *In) (*response, error) {
+	huma.Register(s.api, op, func(ctx context.Context, in *In) (*reply[Out], error) {
 		if err := vet(ctx, s, in); err != nil {
 			return nil, sliceProblem(err)
 		}
@@ -62,7 +61,7 @@ func answer[In, Out any](s *Server, op huma.Operation, handle func(context.Conte
 		if err != nil {
 			return nil, sliceProblem(err)
 		}
-		return &response{out}, nil
+		return &reply[Out]{out}, nil
 	})
 }
 

@@ -83,16 +83,15 @@ func (s *Server) readStatus(ctx context.Context) (status Status, err error) {
 }
 
 func (s *Server) mountStatus() {
-	type response struct{ Body Status }
 	huma.Register(s.api, huma.Operation{
 		OperationID: "getStatus", Method: http.MethodGet, Path: "/v1/status",
 		Summary: "Read the instance's state in brief",
-	}, func(ctx context.Context, _ *struct{}) (*response, error) {
+	}, func(ctx context.Context, _ *struct{}) (*reply[Status], error) {
 		status, err := s.readStatus(ctx)
 		if err != nil {
 			return nil, huma.Error503ServiceUnavailable("the status cannot be read now", err)
 		}
-		return &response{status}, nil
+		return &reply[Status]{status}, nil
 	})
 }
 
@@ -125,4 +124,11 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	var status Status
 	err := c.Do(ctx, http.MethodGet, "/v1/status", nil, &status)
 	return status, err
+}
+
+// Way says how an instance watches its UPF. Its zero value is hooks in its own network namespace.
+type Way struct {
+	UPFNetns string `json:"upfNetns,omitempty" doc:"The path of the UPF's network namespace"`
+	TraceXDP bool   `json:"traceXdp,omitempty" doc:"XDP programs are traced"`
+	Mirror   string `json:"mirror,omitempty" doc:"The interface on which copies arrive"`
 }

@@ -3,7 +3,6 @@ package api
 import (
 	"context"
 	"log/slog"
-	"net/url"
 	"sync/atomic"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/release/nsmf"
+	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice"
 )
 
@@ -37,7 +37,7 @@ func (g *uriGuard) check(s *slice.Session) error {
 		if field.uri == "" {
 			continue
 		}
-		if u, err := url.Parse(field.uri); err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil {
+		if _, ok := sbi.ParseURI(field.uri); !ok {
 			return slice.Errorf(slice.Invalid, "%s could never be called: give a whole http or https URI with no user name, or leave it out", field.name)
 		}
 		if g.allowed == nil {

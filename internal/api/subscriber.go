@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -13,18 +12,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idlewheel/idlewheel/internal/event"
+	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/session"
 )
-
-// Releases is what the routes about one subscriber need of the release jobs.
-type Releases interface {
-	// Unable returns why no session can be released on an operator's order, or nil.
-	Unable() error
-	// ReleaseNow releases a session, busy or not. It waits some seconds for the outcome.
-	ReleaseNow(ctx context.Context, ref session.Ref) (ReleaseResult, error)
-	// Story tells, in whole sentences, what has been done to release a session and what comes next.
-	Story(ctx context.Context, ref session.Ref) []string
-}
 
 // ReleaseResult is how far a release on an operator's order has come.
 type ReleaseResult struct {
@@ -97,15 +87,6 @@ func (s *Server) MountSubscriber(keeper session.Keeper) {
 	}, routes.forget)
 }
 
-// SetReleases gives the routes of MountSubscriber their way to release. Call it before Start.
-func (s *Server) SetReleases(releases Releases) { s.releases = releases }
-
-type reply[T any] struct{ Body T }
-
-func sessionsUnavailable(err error) error {
-	return huma.Error503ServiceUnavailable("the sessions cannot be read now", err)
-}
-
 // NobodyMatches begins the refusal of a name that fits no session.
 const NobodyMatches = "no session matches"
 
@@ -159,7 +140,7 @@ func (r subscriberRoutes) explain(ctx context.Context, path *WhoPath) (*reply[Ex
 			return nil, sessionsUnavailable(err)
 		}
 		if e.Exists {
-			body.Sessions = append(body.Sessions, r.server.explained(ctx, r.keeper.Epoch(), &e))
+			body.Sessions = append(body.Sessions, r.server.explained(r.keeper.Epoch(), &e))
 		}
 	}
 	if who.Handle != "" && len(found) == 1 {
@@ -177,14 +158,14 @@ func (r subscriberRoutes) release(ctx context.Context, path *WhoPath) (*reply[Re
 	if err != nil {
 		return nil, err
 	}
-	if err := r.server.unableToRelease(); err != nil {
-		return nil, huma.Error409Conflict(err.Error())
+	if !r.server.releasing() {
+		return nil, huma.Error409Conflict(release.ErrOff.Error())
 	}
 	results := make([]ReleasedSession, len(found))
 	var group errgroup.Group
 	for i, info := range found {
 		group.Go(func() error {
-			result, err := r.server.releases.ReleaseNow(ctx, info.Ref)
+			result, err := r.server.releaseNow(ctx, info.Ref)
 			results[i] = ReleasedSession{n4Session(r.keeper.Epoch(), info), result}
 			return err
 		})
@@ -193,13 +174,6 @@ func (r subscriberRoutes) release(ctx context.Context, path *WhoPath) (*reply[Re
 		return nil, huma.Error503ServiceUnavailable("a release may or may not have begun: see `idlewheel explain`", err)
 	}
 	return &reply[ReleasedSessions]{ReleasedSessions{results}}, nil
-}
-
-func (s *Server) unableToRelease() error {
-	if s.releases == nil {
-		return errors.New("no core is configured to release through: start idlewheel with --release and --nrf")
-	}
-	return s.releases.Unable()
 }
 
 func (r subscriberRoutes) forget(ctx context.Context, path *WhoPath) (*reply[ForgottenSessions], error) {
