@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
-	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -114,47 +113,4 @@ slice that is still in use there would be deregistered. HOST is an id from
 		return nil
 	}
 	return cmd
-}
-
-func (p *statusPage) fleet(f *api.FleetStatus) {
-	p.line("")
-	if !f.Connected {
-		p.note("NATS cannot be reached, so the fleet's deregistrations wait. The log says why.")
-	}
-	if a := f.Agent; a != nil {
-		p.line("Host %s of the fleet %s. Changes that wait for NATS: %s.", f.ID, f.Name, text.Count(a.Backlog))
-		if !a.Joined {
-			p.note("This host has not stated its sessions to the fleet yet.")
-		}
-		return
-	}
-	p.line("Coordinator %s of the fleet %s.", f.ID, f.Name)
-	lag := func(seconds float64) string { return strconv.FormatFloat(seconds, 'f', 1, 64) + "s" }
-
-	var rows [][]string
-	for _, h := range f.Hosts {
-		rows = append(rows, []string{h.ID, h.Name, string(h.State), text.Count(h.Sessions), lag(h.Lag)})
-		if h.State == api.HostBehind {
-			p.note("All deregistrations wait for host %s. If it is gone for good: idlewheel coordinator retire %[1]s", h.ID)
-		}
-	}
-	p.table(rows, "HOST", "NAME", "STATE", "SESSIONS", "LAG")
-	if len(rows) == 0 {
-		p.note(`The fleet has no hosts. Start each UPF's with "idlewheel run --nats URL".`)
-	}
-
-	rows = nil
-	unowned := 0
-	for _, part := range f.Partitions {
-		row := []string{strconv.Itoa(part.Number), part.Owner, text.Count(part.UEs), text.Count(part.Sessions), text.Count(part.Unread), lag(part.Lag)}
-		if part.Owner == "" {
-			row[1], row[2], row[3], row[5] = "none", "-", "-", "-"
-			unowned++
-		}
-		rows = append(rows, row)
-	}
-	p.table(rows, "PARTITION", "OWNER", "UES", "SESSIONS", "UNREAD", "LAG")
-	if unowned > 0 {
-		p.note("Partitions with no owner, which the totals leave out: %d. A takeover takes some seconds; if this lasts, see the coordinators' logs.", unowned)
-	}
 }

@@ -37,7 +37,7 @@ type sorter[T any] struct {
 	runs  []*sortedRun[T] // a heap, once merging has begun
 }
 
-// A run is a sorted part of the spill file.
+// A sortedRun is a sorted part of the spill file.
 type sortedRun[T any] struct {
 	order int
 	rest  *json.Decoder

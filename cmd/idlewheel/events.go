@@ -63,15 +63,7 @@ func newEventsCommand() *cobra.Command {
 	flags.Uint64Var((*uint64)(&e.query.After), "after", 0, "only events after this `id`")
 	addDuration(cmd, "since", "only events of the last `duration`; 0 for only new ones", func(d time.Duration) { e.since = time.Now().Add(-d) })
 	addChoices(cmd, "type", "only these `types`, as in session.idle,session.released; may be repeated", event.Types, &e.query.Types)
-	addSubscriberFilters(cmd, &e.supi, &e.slice)
-	flags.Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
-		e.ue, err = netip.ParseAddr(value)
-		if err != nil {
-			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
-		}
-		e.ue = e.ue.Unmap()
-		return nil
-	})
+	addSubscriberFilters(cmd, &e.supi, &e.ue, &e.slice)
 	flags.BoolVar(&e.asJSON, "json", false, "print one JSON object a line")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -113,18 +113,6 @@ func (p *explainPage) session(s *api.ExplainedSession) {
 	p.WriteByte('\n')
 }
 
-// sessionName tells a session from its subscriber's others.
-func sessionName(s *api.N4Session) string {
-	name := joinKnown(", ", string(s.SUPI), known(s.UEAddress), known(s.UEPrefix), cmp.Or(s.DNN, s.NetworkInstance))
-	if !s.SNSSAI.IsZero() {
-		name = joinKnown(", ", name, "slice "+s.SNSSAI.String())
-	}
-	if name == "" {
-		return "Session " + s.UPSEID.String()
-	}
-	return fmt.Sprintf("Session %s (%s)", s.UPSEID, name)
-}
-
 var endingWords = map[event.Reason]string{
 	"deleted":              "its SMF deleted it",
 	"smf-restarted":        "its SMF restarted",

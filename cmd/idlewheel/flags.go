@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -53,11 +54,19 @@ func addDuration(cmd *cobra.Command, name, usage string, set func(time.Duration)
 	})
 }
 
-// addSubscriberFilters adds --supi and --slice.
-func addSubscriberFilters(cmd *cobra.Command, supi *sbi.SUPI, slice *sbi.SNSSAI) {
+// addSubscriberFilters adds --supi, --ue and --slice.
+func addSubscriberFilters(cmd *cobra.Command, supi *sbi.SUPI, ue *netip.Addr, slice *sbi.SNSSAI) {
 	cmd.Flags().Func("supi", "only this `subscriber`: a SUPI such as imsi-999700000000007, or a bare IMSI", func(value string) (err error) {
 		*supi, err = sbi.ParseSUPI(value)
 		return err
+	})
+	cmd.Flags().Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) error {
+		addr, err := netip.ParseAddr(value)
+		if err != nil {
+			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
+		}
+		*ue = addr.Unmap()
+		return nil
 	})
 	addSliceFilter(cmd, slice)
 }

@@ -1,8 +1,14 @@
 package main
 
 import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
 	"github.com/spf13/cobra"
 
+	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 )
 
@@ -34,4 +40,13 @@ func (s *settings) stateDir() (string, error) {
 		return "", usageError{err}
 	}
 	return dir, nil
+}
+
+// onlyOnHosts explains why a coordinator has no route about sessions.
+func onlyOnHosts(err error, stateDir string) error {
+	refusal, ok := errors.AsType[*api.Problem](err)
+	if ok && refusal.Status == http.StatusNotFound && !strings.HasPrefix(refusal.Detail, api.NobodyMatches) {
+		return fmt.Errorf("%s is a coordinator's folder, and only UPF hosts list sessions: run this on a host", stateDir)
+	}
+	return err
 }

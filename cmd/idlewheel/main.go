@@ -47,3 +47,7 @@ func main() {
 	}
 	os.Exit(exitFailure)
 }
+
+// outliveReaders makes a write to a pipe that nobody reads an error. Go would
+// end the process for one on standard output or standard error.
+func outliveReaders() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }

@@ -1,11 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
+	"fmt"
 	"io"
 	"strings"
 	"time"
 
+	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
@@ -41,4 +44,25 @@ func known(v interface {
 		return ""
 	}
 	return v.String()
+}
+
+// printAct tells what was done to one session.
+func printAct[T any](w io.Writer, asJSON bool, result *T, sentence string) error {
+	if asJSON {
+		return jsonLines(w).Encode(result)
+	}
+	_, err := fmt.Fprintln(w, text.Safe(sentence))
+	return err
+}
+
+// sessionName tells a session from its subscriber's others.
+func sessionName(s *api.N4Session) string {
+	name := joinKnown(", ", string(s.SUPI), known(s.UEAddress), known(s.UEPrefix), cmp.Or(s.DNN, s.NetworkInstance))
+	if !s.SNSSAI.IsZero() {
+		name = joinKnown(", ", name, "slice "+s.SNSSAI.String())
+	}
+	if name == "" {
+		return "Session " + s.UPSEID.String()
+	}
+	return fmt.Sprintf("Session %s (%s)", s.UPSEID, name)
 }

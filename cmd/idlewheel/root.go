@@ -20,8 +20,8 @@ func newRoot() *cobra.Command {
 		Use:   "idlewheel",
 		Short: "Inactivity timers for an unmodified 5G UPF",
 		Long: `idlewheel gives an unmodified 5G UPF the inactivity timers that 3GPP specifies.
-It follows N4 and stamps packets with eBPF, runs session and slice timers, and
-reports their expiries to the SMF over PFCP.`,
+It follows N4 and stamps packets with eBPF, and runs session and slice timers.
+It reports idle sessions to their SMF, and releases them on Open5GS and free5GC.`,
 		Example: `  idlewheel demo                             # see it work in a lab of its own
   idlewheel replay n3n4.pcap --timeout 10m   # try a timeout on a capture
   idlewheel run --timeout 10m --dry-run      # watch this host's UPF`,

@@ -19,8 +19,9 @@ func newRunCommand() *cobra.Command {
 		Use:   "run",
 		Short: "Watch this host's UPF, and report its idle sessions",
 		Long: `Watch the UPF of this host or network namespace, and report its idle sessions to
-their SMF. It needs root, and no change to the SMF or the UPF. Only sessions
-established after its first start are seen.
+their SMF. With --release it also releases them. It needs root, and no change to
+the core. It sees the sessions that are established after its first start, and
+with --release free5gc the older ones too.
 
 The log goes to standard error. SIGHUP reloads the policy. After SIGTERM the
 hooks stay in the kernel, so a restart loses nothing; "idlewheel detach"

@@ -3,12 +3,8 @@ package main
 import (
 	"bufio"
 	"cmp"
-	"errors"
 	"fmt"
 	"io"
-	"net/http"
-	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -77,15 +73,6 @@ same memory; --sort spills a long listing to a temporary file.`,
 	return cmd
 }
 
-// onlyOnHosts explains why a coordinator has no route about sessions.
-func onlyOnHosts(err error, stateDir string) error {
-	refusal, ok := errors.AsType[*api.Problem](err)
-	if ok && refusal.Status == http.StatusNotFound && !strings.HasPrefix(refusal.Detail, api.NobodyMatches) {
-		return fmt.Errorf("%s is a coordinator's folder, and only UPF hosts list sessions: run this on a host", stateDir)
-	}
-	return err
-}
-
 const noSessionsHint = `idlewheel knows only those established since its first start: reconnect a UE, or run "idlewheel doctor".`
 
 func noMatchHint(q session.Query) string {
@@ -96,14 +83,7 @@ func noMatchHint(q session.Query) string {
 }
 
 func addSessionFilters(cmd *cobra.Command, q *session.Query) {
-	addSubscriberFilters(cmd, &q.SUPI, &q.SNSSAI)
-	cmd.Flags().Func("ue", "only this UE `address`, IPv4 or IPv6", func(value string) (err error) {
-		q.UEAddress, err = netip.ParseAddr(value)
-		if err != nil {
-			return fmt.Errorf("%q is not an IP address, such as 10.45.0.2", value)
-		}
-		return nil
-	})
+	addSubscriberFilters(cmd, &q.SUPI, &q.UEAddress, &q.SNSSAI)
 	cmd.Flags().Func("seid", "only this `SEID`, the UPF's or the SMF's, as in 0x3e9", func(value string) (err error) {
 		q.SEID, err = session.ParseSEID(value)
 		return err

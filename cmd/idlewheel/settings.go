@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -26,10 +28,22 @@ var (
 	flagReportRate  = settingFlag{"report-rate", "reports.rate", fmt.Sprintf("most reports a second to each SMF (default %d)", config.Default().Reports.Rate), "number"}
 	flagDryRun      = settingFlag{"dry-run", "dryRun", "give events, but send no report and no release", "bool"}
 	flagNATS        = settingFlag{"nats", "nats.url", "NATS servers of the fleet, with commas between", "URL"}
+
+	flagRelease = settingFlag{"release", "release.core", "release sessions through this kind of core: " + strings.Join(cores.All.Names(), " or ") + " (default none)", "core"}
+	flagNRF     = settingFlag{"nrf", "release.nrf", "the core's NRF, as in http://127.0.0.10:7777", "URL"}
+
+	flagUPFNetns      = settingFlag{"upf-netns", "upfNetns", "watch the UPF in this network namespace, from the host's ends of its veth pairs", "path"}
+	flagTraceXDP      = settingFlag{"trace-xdp", "traceXdp", "watch a UPF that forwards in XDP, by tracing its program", "bool"}
+	flagMirror        = settingFlag{"mirror", "mirror", "watch the copies of N3, N9 and N4 that arrive here; sends no report", "interface"}
+	flagUPFAddress    = settingFlag{"upf-address", "upfAddresses", "with --mirror, an address of the UPF; may be repeated", "address"}
+	flagMirrorRelease = settingFlag{"mirror-release", "mirrorRelease", "allow --release from a mirror, which can lose packets without a sign", "bool"}
 )
 
 // runFlags are those of run, and of the commands that say what run would do.
-var runFlags = append([]settingFlag{flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagRelease, flagNRF, flagNATS}, wayFlags...)
+var runFlags = []settingFlag{
+	flagTimeout, flagInterface, flagStateDir, flagMaxSessions, flagReportRate, flagDryRun, flagRelease, flagNRF, flagNATS,
+	flagUPFNetns, flagTraceXDP, flagMirror, flagUPFAddress, flagMirrorRelease,
+}
 
 // settings gathers a command's configuration file and its overriding flags.
 type settings struct {
@@ -102,4 +116,9 @@ func (s *settings) load() (*config.Config, error) {
 // newLog returns the log of a long-running command, on its standard error.
 func newLog(cmd *cobra.Command, conf *config.Config) *slog.Logger {
 	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: conf.LogLevel.Slog()}))
+}
+
+func (s *settings) fileIsEmpty() bool {
+	info, err := os.Stat(s.file)
+	return err == nil && info.Size() == 0
 }

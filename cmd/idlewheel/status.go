@@ -3,12 +3,15 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/doctor"
+	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/text"
@@ -178,5 +181,59 @@ func (p *statusPage) slices(s *engine.SliceStats) {
 	}
 	if s.Pacing {
 		p.note("A change to a slice is still being paced out to its UEs.")
+	}
+}
+
+func (p *statusPage) releases(s *release.Stats) {
+	if s == nil {
+		return
+	}
+	headings, row := []string{"RELEASES ON", "PENDING"}, []string{s.Core, text.Count(s.Pending)}
+	for _, outcome := range release.Outcomes {
+		headings, row = append(headings, strings.ToUpper(string(outcome))), append(row, text.Count(s.Outcomes[outcome]))
+	}
+	p.table([][]string{append(row, text.Count(s.ComeBacks))}, append(headings, "CAME BACK")...)
+}
+
+func (p *statusPage) fleet(f *api.FleetStatus) {
+	p.line("")
+	if !f.Connected {
+		p.note("NATS cannot be reached, so the fleet's deregistrations wait. The log says why.")
+	}
+	if a := f.Agent; a != nil {
+		p.line("Host %s of the fleet %s. Changes that wait for NATS: %s.", f.ID, f.Name, text.Count(a.Backlog))
+		if !a.Joined {
+			p.note("This host has not stated its sessions to the fleet yet.")
+		}
+		return
+	}
+	p.line("Coordinator %s of the fleet %s.", f.ID, f.Name)
+	lag := func(seconds float64) string { return strconv.FormatFloat(seconds, 'f', 1, 64) + "s" }
+
+	var rows [][]string
+	for _, h := range f.Hosts {
+		rows = append(rows, []string{h.ID, h.Name, string(h.State), text.Count(h.Sessions), lag(h.Lag)})
+		if h.State == api.HostBehind {
+			p.note("All deregistrations wait for host %s. If it is gone for good: idlewheel coordinator retire %[1]s", h.ID)
+		}
+	}
+	p.table(rows, "HOST", "NAME", "STATE", "SESSIONS", "LAG")
+	if len(rows) == 0 {
+		p.note(`The fleet has no hosts. Start each UPF's with "idlewheel run --nats URL".`)
+	}
+
+	rows = nil
+	unowned := 0
+	for _, part := range f.Partitions {
+		row := []string{strconv.Itoa(part.Number), part.Owner, text.Count(part.UEs), text.Count(part.Sessions), text.Count(part.Unread), lag(part.Lag)}
+		if part.Owner == "" {
+			row[1], row[2], row[3], row[5] = "none", "-", "-", "-"
+			unowned++
+		}
+		rows = append(rows, row)
+	}
+	p.table(rows, "PARTITION", "OWNER", "UES", "SESSIONS", "UNREAD", "LAG")
+	if unowned > 0 {
+		p.note("Partitions with no owner, which the totals leave out: %d. A takeover takes some seconds; if this lasts, see the coordinators' logs.", unowned)
 	}
 }

@@ -2,20 +2,11 @@ package main
 
 import (
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/idlewheel/idlewheel/internal/api"
-	"github.com/idlewheel/idlewheel/internal/release"
-	"github.com/idlewheel/idlewheel/internal/release/cores"
 	"github.com/idlewheel/idlewheel/internal/text"
-)
-
-// The flags that turn releases on.
-var (
-	flagRelease = settingFlag{"release", "release.core", "release sessions through this kind of core: " + strings.Join(cores.All.Names(), " or ") + " (default none)", "core"}
-	flagNRF     = settingFlag{"nrf", "release.nrf", "the core's NRF, as in http://127.0.0.10:7777", "URL"}
 )
 
 func init() { commands = append(commands, newResumeCommand) }
@@ -42,15 +33,4 @@ that it was meant for. "idlewheel status" says which has happened.`,
 		return err
 	}
 	return cmd
-}
-
-func (p *statusPage) releases(s *release.Stats) {
-	if s == nil {
-		return
-	}
-	headings, row := []string{"RELEASES ON", "PENDING"}, []string{s.Core, text.Count(s.Pending)}
-	for _, outcome := range release.Outcomes {
-		headings, row = append(headings, strings.ToUpper(string(outcome))), append(row, text.Count(s.Outcomes[outcome]))
-	}
-	p.table([][]string{append(row, text.Count(s.ComeBacks))}, append(headings, "CAME BACK")...)
 }

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,9 +13,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
-// This file has the commands that act on one subscriber's sessions.
-
-func init() { commands = append(commands, newReleaseCommand, newForgetCommand) }
+func init() { commands = append(commands, newReleaseCommand) }
 
 func newReleaseCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -104,42 +101,4 @@ func tellRelease(s *api.ReleasedSession) (sentence string, done bool) {
 		return name + " would be released, but this is a dry run.", true
 	}
 	return joinKnown(": ", name+" was not released", s.Reason) + ".", false
-}
-
-func printAct[T any](w io.Writer, asJSON bool, result *T, sentence string) error {
-	if asJSON {
-		return jsonLines(w).Encode(result)
-	}
-	_, err := fmt.Fprintln(w, text.Safe(sentence))
-	return err
-}
-
-func newForgetCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "forget WHO",
-		Short: "Drop idlewheel's record of one subscriber's sessions",
-		Long: `Drop idlewheel's record of one subscriber's sessions, and tell the core nothing.
-It is for sessions that ended while N4 was missed. One that still lives is never
-reported or released afterwards, and no longer holds its UE on its slice.
-
-` + whoHelp,
-		Example: `  idlewheel forget imsi-999700000000007
-  idlewheel forget 0x3e9 --json`,
-		Args: takesWho,
-	}
-	stateDir := addStateDir(cmd)
-	asJSON := cmd.Flags().Bool("json", false, "print one JSON object for each session")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		forgotten, err := api.NewClient(*stateDir).Forget(cmd.Context(), args[0])
-		if err != nil {
-			return onlyOnHosts(err, *stateDir)
-		}
-		for i := range forgotten {
-			if err := printAct(cmd.OutOrStdout(), *asJSON, &forgotten[i], sessionName(&forgotten[i])+" is forgotten."); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	return cmd
 }

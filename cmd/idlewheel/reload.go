@@ -46,12 +46,3 @@ func (s *settings) reload(ctx context.Context, reloads *config.Reloads, log *slo
 	}
 	reloads.Offer(ctx, conf)
 }
-
-func (s *settings) fileIsEmpty() bool {
-	info, err := os.Stat(s.file)
-	return err == nil && info.Size() == 0
-}
-
-// outliveReaders makes a write to a pipe that nobody reads an error. Go would
-// end the process for one on standard output or standard error.
-func outliveReaders() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }
