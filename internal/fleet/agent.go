@@ -13,6 +13,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/config"
 	"github.com/idlewheel/idlewheel/internal/event"
@@ -171,6 +173,27 @@ func (a *Agent) run(ctx context.Context) {
 	retry.Until(ctx, maxPause, attempt, func(err error) { a.link.warn("this host is out of touch with its fleet; session timers go on", err) })
 }
 
+// serve runs all of the host's dealings with a fleet until one of them fails.
+func (a *Agent) serve(ctx context.Context, y *layout) error {
+	// The place among the orders is fixed before the host registers, and so before any for it.
+	from, err := a.firstOrder(ctx, y)
+	if err != nil {
+		return err
+	}
+	ends := make([]chan listPosition, y.partitions())
+	group, ctx := errgroup.WithContext(ctx)
+	for partition := range ends {
+		ends[partition] = make(chan listPosition, 1)
+		group.Go(func() error { return a.followList(ctx, partition, len(ends), ends[partition]) })
+	}
+	group.Go(func() error { return a.answerRolls(ctx, ends) })
+	group.Go(func() error { return a.answerIdle(ctx) })
+	group.Go(func() error { return a.publisher.run(ctx, y) })
+	group.Go(func() error { return a.obey(ctx, y, from) })
+	group.Go(func() error { return a.forwardEvents(ctx) })
+	return group.Wait()
+}
+
 // Consume returns once the changes and their events are durable, or are waiting
 // for space on the disk. Repeats are ignored. One goroutine calls it.
 func (a *Agent) Consume(_ context.Context, changes []session.Change) error {
@@ -257,6 +280,15 @@ func (a *Agent) saveNowAndThen(ctx context.Context) {
 		}
 	}
 }
+
+func (a *Agent) saveCursor(ctx context.Context, name string, at event.ID) {
+	if err := a.store.SetCursor(ctx, name, at); err != nil {
+		a.link.warn("cannot save this host's place among the "+name+"; a restart may repeat or miss some", err)
+	}
+}
+
+// Store returns the host's store. The agent's own keys begin with a tilde.
+func (a *Agent) Store() *store.Store { return a.store }
 
 // Mount adds the host's event stream, and its part of the status.
 func (a *Agent) Mount(server *api.Server) {

@@ -12,4 +12,8 @@
 //   - A deregistration waits until every host has answered a roll call made
 //     after its deadline, and all that the host had published by then has been
 //     applied (rollcall.go).
+//
+// The registry, the heartbeats and the cursors are streams with one message for
+// each subject, and not key-value buckets: those have names and subjects of their
+// own, outside the prefix that the fleet's permissions cover.
 package fleet

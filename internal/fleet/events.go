@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
@@ -100,6 +101,56 @@ func (w *eventWriter) try(ctx context.Context, m eventMessage) error {
 		}
 		w.last = newest.Sequence
 	}
+}
+
+const forwardedCursor = "fleet-events"
+
+// forwardEvents copies the outcomes of the host's releases to the fleet's log.
+func (a *Agent) forwardEvents(ctx context.Context) error {
+	after, _, err := a.store.Cursor(ctx, forwardedCursor)
+	if err != nil {
+		return err
+	}
+	for saved := time.Now(); ; {
+		entries, err := a.store.Read(ctx, after)
+		if gone, ok := errors.AsType[*event.GoneError](err); ok {
+			after = gone.Dropped
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		for _, e := range entries {
+			after = e.ID
+			outcome := e.Is(event.SessionReleaseCompleted) || e.Is(event.SessionReleaseFailed) || e.Is(event.SessionReleaseRehearsed)
+			if outcome {
+				if err := a.forward(ctx, e); err != nil {
+					return err
+				}
+			}
+			if outcome || time.Since(saved) > time.Second {
+				saved = time.Now()
+				a.saveCursor(ctx, forwardedCursor, after)
+			}
+		}
+	}
+}
+
+// forward leaves it to JetStream to drop the repeat that a lost answer or a kill causes.
+func (a *Agent) forward(ctx context.Context, entry event.Entry) error {
+	var e event.Event
+	if err := json.Unmarshal(entry.AppendJSON(nil), &e); err != nil {
+		a.link.warn("cannot copy an event to the fleet's log", err)
+		return nil
+	}
+	once := jetstream.WithMsgID(fmt.Sprint(a.host, e.ID, e.Time.UnixMicro()))
+	e.ID = 0
+	var packer event.Packer
+	packer.Add(&e)
+	data := eventMessage{Chunk: packer.Chunks()[0]}.pack()
+	defer a.link.wakeReaders()
+	_, err := a.link.store(ctx, "copy an event to the fleet's log", a.link.subject("events", a.host.String()), data, once)
+	return err
 }
 
 // eventLog reads the fleet's events. With cursors, it is an event.Log.

@@ -15,22 +15,12 @@ const (
 	// commitEvery lets a trickle of messages gather, since a replicated commit
 	// costs as much as a dozen changes.
 	commitEvery = 20 * time.Millisecond
-	// maxQuestions is how many expiries a host is asked about at once.
-	maxQuestions = 256
-	// freshFor is how long a host's word that a session is idle is believed.
-	freshFor = 200 * time.Millisecond
 )
 
 type message struct {
 	seq  uint64
 	data []byte
 	gone bool // it is the last that the stream has dropped
-}
-
-// verdicts are a host's answers about doubts.
-type verdicts struct {
-	list []doubt
-	at   time.Time
 }
 
 // receive fills the inbox with all that the stream holds.
@@ -83,12 +73,6 @@ func (p *partition) ingest() error {
 		}
 	}
 	return err
-}
-
-func (p *partition) resolve(v verdicts) error {
-	p.vouched.set(v.at)
-	defer p.vouched.Store(nil)
-	return p.batch(func(t *table) { t.resolve(v.list) })
 }
 
 // missingBefore returns the last message up to m that was dropped before it was
@@ -171,41 +155,4 @@ func (p *partition) batch(change func(*table)) error {
 		signal(p.untidy)
 	}
 	return nil
-}
-
-// question asks the hosts whether sessions are still idle. Only a host can say,
-// and any time may have passed since it told of the expiry.
-func (p *partition) question(answers chan<- verdicts) error {
-	for {
-		select {
-		case <-p.doubted:
-		case <-time.After(rollEvery):
-		case <-p.ctx.Done():
-			return context.Cause(p.ctx)
-		}
-		p.mu.RLock()
-		lists := p.table.someDoubts(maxQuestions)
-		p.mu.RUnlock()
-		for _, list := range lists {
-			host := list[0].host
-			if _, current := p.roll.lag(host, p.registry.view.Load().hosts[host]); !current {
-				continue
-			}
-			q := idleQuestion{Epoch: list[0].epoch}
-			for _, d := range list {
-				q.Refs = append(q.Refs, d.ref)
-			}
-			idle, err := p.askIdle(p.ctx, host, q)
-			if err != nil {
-				continue
-			}
-			for i := range list {
-				list[i].idle = idle[i]
-			}
-			select {
-			case answers <- verdicts{list, time.Now()}:
-			case <-p.ctx.Done():
-			}
-		}
-	}
 }

@@ -239,3 +239,32 @@ func (c *instructionCopy) apply(ctx context.Context, partition, partitions int, 
 	})
 	return c.install(ctx, news)
 }
+
+// followList copies a partition's instructions, whenever a roll call offers an end that it has not reached.
+func (a *Agent) followList(ctx context.Context, partition, partitions int, ends <-chan listPosition) error {
+	var at, end listPosition
+	var swept uint64 // the last edition that was read to its end
+	for {
+		select {
+		case end = <-ends:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		for more := end != at; more; {
+			page, err := timed(ctx, func(ctx context.Context) (listPage, error) {
+				return readList.once(ctx, a.link, partition, listRequest{Host: a.host, From: at, Releases: true})
+			})
+			if err != nil {
+				break // the next roll call offers it again
+			}
+			whole := !page.More && page.Next.Edition != swept
+			if err := a.instructions.apply(ctx, partition, partitions, page, whole); err != nil {
+				return err
+			}
+			at, more = page.Next, page.More
+			if whole {
+				swept = at.Edition
+			}
+		}
+	}
+}

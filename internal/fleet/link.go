@@ -205,93 +205,13 @@ func (l *link) store(ctx context.Context, what, subject string, data []byte, opt
 	return seq, err
 }
 
-// info asks the stream's leader where it stands.
-func (s stream) info(ctx context.Context) (*jetstream.StreamInfo, error) {
-	return timed(ctx, func(ctx context.Context) (*jetstream.StreamInfo, error) { return s.Info(ctx) })
-}
-
-func (s stream) state(ctx context.Context) (jetstream.StreamState, error) {
-	info, err := s.info(ctx)
-	if err != nil {
-		return jetstream.StreamState{}, err
-	}
-	return info.State, nil
-}
-
-// last returns the newest message on a subject, or an empty one with sequence zero.
-func (s stream) last(ctx context.Context, subject string) (*jetstream.RawStreamMsg, error) {
-	msg, err := timed(ctx, func(ctx context.Context) (*jetstream.RawStreamMsg, error) {
-		return s.GetLastMsgForSubject(ctx, subject)
-	})
-	if errors.Is(err, jetstream.ErrMsgNotFound) {
-		return &jetstream.RawStreamMsg{}, nil
-	}
-	return msg, err
-}
-
-// dropUpTo removes the messages up to and including a sequence number.
-func (s stream) dropUpTo(ctx context.Context, seq uint64) error {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	return s.Purge(ctx, jetstream.WithPurgeSequence(seq+1))
-}
-
-// errEnough ends a follow without an error.
-var errEnough = errors.New("enough")
-
-// follow gives fn a stream's messages from a sequence number on, in order and
-// once each, through any outage, until fn fails or the context ends.
-func (l *link) follow(ctx context.Context, s stream, from uint64, subjects []string, fn func(seq uint64, data []byte) error) error {
-	var stopped error
-	take := func(seq uint64, data []byte) bool {
-		if seq >= from {
-			from, stopped = seq+1, fn(seq, data)
-		}
-		return stopped == nil
-	}
-	err := l.insist(ctx, "read "+s.name, func() error { return s.pull(ctx, from, subjects, take) })
-	if err != nil || errors.Is(stopped, errEnough) {
-		return err
-	}
-	return stopped
-}
-
-// pull reads through one short-lived consumer. It needs no acknowledgements,
-// since each reader keeps its place with the state that the messages led to. The
-// client's ordered consumer would replace it silently, in calls of up to 10 s
-// that no context can end, and a takeover cannot wait for those.
-func (s stream) pull(ctx context.Context, from uint64, subjects []string, take func(uint64, []byte) bool) error {
-	consumer, err := timed(ctx, func(ctx context.Context) (jetstream.Consumer, error) {
-		return s.CreateConsumer(ctx, jetstream.ConsumerConfig{
-			DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: max(from, 1), FilterSubjects: subjects,
-			AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 15 * time.Second,
-		})
-	})
-	if err != nil {
-		return err
-	}
-	// A bound on bytes alone would make the client allocate room for a million messages.
-	window := jetstream.PullMaxMessagesWithBytesLimit(1024, 2*maxMessage)
-	messages, err := consumer.Messages(window, jetstream.PullExpiry(5*time.Second), jetstream.PullHeartbeat(time.Second))
-	if err != nil {
-		return err
-	}
-	defer messages.Stop()
-	defer context.AfterFunc(ctx, messages.Stop)()
-	for next := uint64(1); ; next++ {
-		msg, err := messages.Next()
-		if err != nil {
-			return err
-		}
-		meta, err := msg.Metadata()
-		if err != nil {
-			return err
-		}
-		if meta.Sequence.Consumer != next {
-			return errors.New("a message was lost on the way")
-		}
-		if !take(meta.Sequence.Stream, msg.Data()) {
-			return nil
-		}
+// offer drops what a channel has no room for.
+func offer[T any](c chan<- T, v T) {
+	select {
+	case c <- v:
+	default:
 	}
 }
+
+// signal wakes the reader of a channel that holds one token.
+func signal(c chan<- struct{}) { offer(c, struct{}{}) }

@@ -15,11 +15,21 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/slice"
 )
 
 var errReset = errors.New("the fleet's streams were deleted while this coordinator ran: start it again")
+
+// hostEntry is what the registry holds for a host.
+type hostEntry struct {
+	Name    string `json:"name"` // for people only
+	Retired bool   `json:"retired,omitempty"`
+
+	life  life
+	known time.Time // since when this coordinator knows of it
+}
 
 // sliceEntry is the last write of a slice's settings from one source.
 type sliceEntry struct {
@@ -148,4 +158,32 @@ func (r *registry) endLife(ctx context.Context, host hostID, e hostEntry) error 
 	}
 	_, err = r.atLeast(ctx, revision)
 	return err
+}
+
+func (c *Coordinator) retire(ctx context.Context, id string) error {
+	v, err := c.registry.refresh(ctx)
+	if err != nil {
+		return c.link.explain(err)
+	}
+	host, ok := parseHostID(id)
+	e, known := v.hosts[host]
+	if !ok || !known {
+		return slice.Errorf(slice.NotFound, `the fleet has no host %.40q: "idlewheel status" on a coordinator lists their ids`, id)
+	}
+	if e.Retired {
+		return nil
+	}
+	// A host that was stopped a moment ago gets the time to show it.
+	if lag, _ := c.roll.lag(host, e); !retry.Sleep(ctx, behindAfter+rollEvery-lag) {
+		return ctx.Err()
+	}
+	if lag, _ := c.roll.lag(host, e); lag < behindAfter {
+		return slice.Errorf(slice.Invalid, "host %s still answers: stop idlewheel there first, once its UPF has no sessions", host)
+	}
+	e.Retired = true
+	if err := c.registry.endLife(ctx, host, e); err != nil {
+		return c.link.explain(err)
+	}
+	c.link.log.Warn("a host was retired: its sessions count as ended", "host", host.String(), "name", e.Name)
+	return nil
 }

@@ -2,29 +2,18 @@ package fleet
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
-	"github.com/idlewheel/idlewheel/internal/event"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/slice"
-	"github.com/idlewheel/idlewheel/internal/store"
 )
 
 // A host that releases through its core does so itself, since it alone has the
 // stamps. For inactivity it needs no coordinator. For a slice's closing or a
 // revocation it copies the partition's order, and asks again before it acts.
-
-const forwardedCursor = "fleet-events"
-
-// Store returns the host's store. The agent's own keys begin with a tilde.
-func (a *Agent) Store() *store.Store { return a.store }
 
 // OnOrders gives take the orders that stand, and all later ones. It must not block.
 func (a *Agent) OnOrders(take func([]slice.Order)) {
@@ -94,52 +83,4 @@ func (p *partition) listOrders(orders []slice.Order) {
 	for _, o := range orders {
 		p.instruct(o.Ref, instruction{target{Release: true}, content{Cause: o.Cause, Of: o.SUPI}, o.Cause == ""})
 	}
-}
-
-// forwardEvents copies the outcomes of the host's releases to the fleet's log.
-func (a *Agent) forwardEvents(ctx context.Context) error {
-	after, _, err := a.store.Cursor(ctx, forwardedCursor)
-	if err != nil {
-		return err
-	}
-	for saved := time.Now(); ; {
-		entries, err := a.store.Read(ctx, after)
-		if gone, ok := errors.AsType[*event.GoneError](err); ok {
-			after = gone.Dropped
-			continue
-		}
-		if err != nil {
-			return err
-		}
-		for _, e := range entries {
-			after = e.ID
-			outcome := e.Is(event.SessionReleaseCompleted) || e.Is(event.SessionReleaseFailed) || e.Is(event.SessionReleaseRehearsed)
-			if outcome {
-				if err := a.forward(ctx, e); err != nil {
-					return err
-				}
-			}
-			if outcome || time.Since(saved) > time.Second {
-				saved = time.Now()
-				a.saveCursor(ctx, forwardedCursor, after)
-			}
-		}
-	}
-}
-
-// forward leaves it to JetStream to drop the repeat that a lost answer or a kill causes.
-func (a *Agent) forward(ctx context.Context, entry event.Entry) error {
-	var e event.Event
-	if err := json.Unmarshal(entry.AppendJSON(nil), &e); err != nil {
-		a.link.warn("cannot copy an event to the fleet's log", err)
-		return nil
-	}
-	once := jetstream.WithMsgID(fmt.Sprint(a.host, e.ID, e.Time.UnixMicro()))
-	e.ID = 0
-	var packer event.Packer
-	packer.Add(&e)
-	data := eventMessage{Chunk: packer.Chunks()[0]}.pack()
-	defer a.link.wakeReaders()
-	_, err := a.link.store(ctx, "copy an event to the fleet's log", a.link.subject("events", a.host.String()), data, once)
-	return err
 }

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"context"
 	"maps"
 	"strconv"
 	"strings"
@@ -87,6 +88,45 @@ func (r *roll) lag(host hostID, e hostEntry) (lag time.Duration, current bool) {
 	}
 	lag = time.Since(a.calledAt)
 	return lag, lag < behindAfter && a.Life == e.life
+}
+
+// answerRolls also offers each partition's follower the end of its list.
+func (a *Agent) answerRolls(ctx context.Context, ends []chan listPosition) error {
+	calls := make(chan *nats.Msg, 256)
+	err := a.link.subscribe(ctx, a.link.subject("roll"), func(msg *nats.Msg) {
+		call, err := unpack[rollCall](msg.Data)
+		if err != nil {
+			return
+		}
+		for partition, end := range call.Timers {
+			if partition >= 0 && partition < len(ends) {
+				offer(ends[partition], end)
+			}
+		}
+		offer(calls, msg) // a host that lags answers later calls when it has caught up
+	})
+	if err != nil {
+		return err
+	}
+	for {
+		var waiting []*nats.Msg
+		select {
+		case msg := <-calls:
+			waiting = append(waiting, msg)
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		for range len(calls) {
+			waiting = append(waiting, <-calls)
+		}
+		p, err := a.publisher.catchUp(ctx)
+		if err != nil {
+			return err
+		}
+		for _, call := range waiting {
+			_ = respond(call, rollAnswer{Host: a.host, Life: p.Life, Marks: p.Marks})
+		}
+	}
 }
 
 // promise says that once a partition has applied a message, it knows all that

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"strconv"
 
 	"github.com/klauspost/compress/s2"
 	"github.com/nats-io/nats.go"
@@ -61,11 +60,3 @@ func respond[T any](to *nats.Msg, v T) error {
 	}
 	return to.Respond(data)
 }
-
-func (l *link) partitionSubject(partition int, method string) string {
-	return l.subject("partition", strconv.Itoa(partition), method)
-}
-
-func (l *link) hostSubject(host hostID) string { return l.subject("registry", "host", host.String()) }
-
-func (l *link) idleSubject(host hostID) string { return l.subject("idle", host.String()) }

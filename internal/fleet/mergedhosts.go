@@ -107,38 +107,3 @@ func (p mergedHosts) StillIdle(ctx context.Context, ref session.Ref) (bool, erro
 	idle, err := p.askIdle(ctx, from.host, idleQuestion{Epoch: from.epoch, Refs: []session.Ref{from.ref}})
 	return err == nil && idle[0], err
 }
-
-func (p *partition) askIdle(ctx context.Context, host hostID, q idleQuestion) ([]bool, error) {
-	idle, err := timed(ctx, func(ctx context.Context) ([]bool, error) {
-		return ask[[]bool](ctx, p.link, p.link.idleSubject(host), q)
-	})
-	if err == nil && len(idle) != len(q.Refs) {
-		err = errDamaged
-	}
-	return idle, err
-}
-
-func (p mergedHosts) ReportDue(_ context.Context, refs ...session.Ref) error {
-	due := map[origin][]session.Ref{}
-	for _, ref := range refs {
-		if from, ok := p.origin(ref); ok {
-			table := origin{host: from.host, epoch: from.epoch}
-			due[table] = append(due[table], from.ref)
-		}
-	}
-	for table, refs := range due {
-		if err := p.order(table.host.String(), order{Epoch: table.epoch, Due: refs}); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (p mergedHosts) ReportNode(_ context.Context, report session.SliceReport) error {
-	return p.order(allHosts, order{Node: &report})
-}
-
-// order waits out an outage as a commit does, since the engine gives it only once.
-func (p mergedHosts) order(to string, o order) error {
-	return errorOf(p.link.store(p.ctx, "publish an order", p.link.subject("orders", to), toJSON(o)))
-}

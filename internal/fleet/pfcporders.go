@@ -22,6 +22,31 @@ type order struct {
 	Node  *session.SliceReport `json:"node,omitempty"`
 }
 
+func (p mergedHosts) ReportDue(_ context.Context, refs ...session.Ref) error {
+	due := map[origin][]session.Ref{}
+	for _, ref := range refs {
+		if from, ok := p.origin(ref); ok {
+			table := origin{host: from.host, epoch: from.epoch}
+			due[table] = append(due[table], from.ref)
+		}
+	}
+	for table, refs := range due {
+		if err := p.order(table.host.String(), order{Epoch: table.epoch, Due: refs}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p mergedHosts) ReportNode(_ context.Context, report session.SliceReport) error {
+	return p.order(allHosts, order{Node: &report})
+}
+
+// order waits out an outage as a commit does, since the engine gives it only once.
+func (p mergedHosts) order(to string, o order) error {
+	return errorOf(p.link.store(p.ctx, "publish an order", p.link.subject("orders", to), toJSON(o)))
+}
+
 func (a *Agent) firstOrder(ctx context.Context, y *layout) (uint64, error) {
 	state, err := y.orders.state(ctx)
 	if err != nil {
@@ -33,12 +58,6 @@ func (a *Agent) firstOrder(ctx context.Context, y *layout) (uint64, error) {
 	}
 	a.saveCursor(ctx, ordersCursor, event.ID(state.LastSeq))
 	return state.LastSeq + 1, nil
-}
-
-func (a *Agent) saveCursor(ctx context.Context, name string, at event.ID) {
-	if err := a.store.SetCursor(ctx, name, at); err != nil {
-		a.link.warn("cannot save this host's place among the "+name+"; a restart may repeat or miss some", err)
-	}
 }
 
 func (a *Agent) obey(ctx context.Context, y *layout, from uint64) error {

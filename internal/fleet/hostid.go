@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -41,15 +40,6 @@ func currentBoot() boot {
 	}
 	network, _ := os.Readlink("/proc/self/ns/net") // a kernel without namespaces has one network
 	return boot(xxhash.Sum64(append(kernel, network...)))
-}
-
-// hostEntry is what the registry holds for a host.
-type hostEntry struct {
-	Name    string `json:"name"` // for people only
-	Retired bool   `json:"retired,omitempty"`
-
-	life  life
-	known time.Time // since when this coordinator knows of it
 }
 
 // loadHostID reads the state folder's id, or draws one. It has a file of its
