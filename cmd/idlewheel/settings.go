@@ -107,7 +107,7 @@ func (s *settings) load() (*config.Config, error) {
 			return nil, usageError{fmt.Errorf("--%s: %w", f.name, err)}
 		}
 	}
-	if err := cores.Check(conf.Release); err != nil {
+	if err := cores.Check(conf.Release, conf.DryRun); err != nil {
 		return nil, usageError{err}
 	}
 	return conf, nil

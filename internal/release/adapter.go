@@ -24,7 +24,7 @@ type Core struct {
 	// NamesLater says that its N4 lacks the SUPI and the slice, which the Adapter gives to Keeper.Name.
 	NamesLater bool
 	// Open checks the settings and returns an Adapter. It calls no peer and
-	// uses nothing of env but Config and Log, since `check` calls it too.
+	// uses nothing of env but Config, DryRun and Log, since `check` calls it too.
 	Open func(env Env) (Adapter, error)
 }
 

@@ -64,28 +64,13 @@ type Service struct {
 // Open starts a Service, which takes up the jobs that had begun. With no core
 // configured it does nothing else.
 func Open(opts Options) (*Service, error) {
-	s := &Service{
-		opts: opts, conf: opts.Config, epoch: opts.Keeper.Epoch(), ledger: ledger{journal: opts.Journal},
-		tasks: map[session.Ref]*task{}, turns: map[sbi.SUPI][]*task{}, comeBacks: newComeBacks(),
-		archive: archive{stories: map[session.Ref]Story{}}, tally: newTally(),
-	}
-	records, err := s.load()
-	if err != nil {
-		return nil, fmt.Errorf("read the releases under way: %w; nothing has been changed: run the version that wrote them, or restore a copy of the store", err)
-	}
-	if s.conf.Core == "" {
-		return s, nil
-	}
-	var known bool
-	s.core, known = opts.Cores.Find(s.conf.Core)
-	if !known {
-		return nil, fmt.Errorf("this idlewheel cannot release on %q", s.conf.Core)
-	}
-	s.adapter, err = s.core.Open(Env{
-		Config: s.conf, DryRun: opts.DryRun, Keeper: opts.Keeper, Values: values{&s.ledger, s.core.Name}, Alarm: s.alarm, Log: opts.Log.With("core", s.core.Name),
-	})
+	s, records, err := prepare(opts)
 	if err != nil {
 		return nil, err
+	}
+	s.epoch = opts.Keeper.Epoch()
+	if s.adapter == nil {
+		return s, nil
 	}
 	s.runner = NewRunner(s.adapter, Pace{Rate: s.conf.Rate, Calls: s.conf.Calls})
 	s.ledger.stage(func(b *store.Batch) { putJSON(b, []byte(settingsKey), s.conf) })
@@ -100,6 +85,37 @@ func Open(opts Options) (*Service, error) {
 		s.background.Go(func() { s.checkUntilWell(ctx) })
 	}
 	return s, nil
+}
+
+// Check returns the error that Open would. It needs no Keeper, writes nothing and calls no peer.
+func Check(opts Options) error {
+	_, _, err := prepare(opts)
+	return err
+}
+
+// prepare returns a Service that has not started, and the jobs that had begun.
+func prepare(opts Options) (*Service, []record, error) {
+	s := &Service{
+		opts: opts, conf: opts.Config, ledger: ledger{journal: opts.Journal},
+		tasks: map[session.Ref]*task{}, turns: map[sbi.SUPI][]*task{}, comeBacks: newComeBacks(),
+		archive: archive{stories: map[session.Ref]Story{}}, tally: newTally(),
+	}
+	records, err := s.load()
+	if err != nil {
+		return nil, nil, fmt.Errorf("read the releases under way: %w; nothing has been changed: run the version that wrote them, or restore a copy of the store", err)
+	}
+	if s.conf.Core == "" {
+		return s, nil, nil
+	}
+	var known bool
+	s.core, known = opts.Cores.Find(s.conf.Core)
+	if !known {
+		return nil, nil, fmt.Errorf("this idlewheel cannot release on %q", s.conf.Core)
+	}
+	s.adapter, err = s.core.Open(Env{
+		Config: s.conf, DryRun: opts.DryRun, Keeper: opts.Keeper, Values: values{&s.ledger, s.core.Name}, Alarm: s.alarm, Log: opts.Log.With("core", s.core.Name),
+	})
+	return s, records, err
 }
 
 func (s *Service) on() bool { return s.adapter != nil && !s.finishing }

@@ -19,7 +19,7 @@ var All = release.Cores{
 }
 
 // Check returns why releases could not start with these settings, or nil. It calls no peer.
-func Check(conf config.Release) error {
+func Check(conf config.Release, dryRun bool) error {
 	if conf.Core == "" {
 		return nil
 	}
@@ -30,6 +30,6 @@ func Check(conf config.Release) error {
 	if err := conf.Complete(); err != nil {
 		return err
 	}
-	_, err := core.Open(release.Env{Config: conf, Log: slog.New(slog.DiscardHandler)})
+	_, err := core.Open(release.Env{Config: conf, DryRun: dryRun, Log: slog.New(slog.DiscardHandler)})
 	return err
 }

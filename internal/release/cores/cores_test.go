@@ -17,12 +17,15 @@ func TestSettingsThatCannotWorkAreRefusedWithTheRemedy(t *testing.T) {
 		"riskSmfCrash": fixed,
 		"missing.pem":  {Core: "open5gs", NRF: url, TLS: config.ClientTLS{CAFile: "missing.pem"}},
 	} {
-		if err := Check(conf); err == nil || !strings.Contains(err.Error(), want) {
+		if err := Check(conf, false); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v gives %v, which lacks %q", conf, err, want)
 		}
 	}
+	if err := Check(fixed, true); err != nil {
+		t.Errorf("a dry run needs no SCP, and gives %v", err)
+	}
 	for _, name := range append(All.Names(), "") {
-		if err := Check(config.Release{Core: name, NRF: url}); err != nil {
+		if err := Check(config.Release{Core: name, NRF: url}, false); err != nil {
 			t.Error(err)
 		}
 	}
