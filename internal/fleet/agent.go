@@ -255,9 +255,11 @@ func (a *Agent) save() error {
 		a.batch.Delete(parcelKey(a.oldest))
 		a.oldest++
 	}
+	before := len(a.batch.Writes())
 	a.batch.Put([]byte(agentKey), toJSON(a.state))
 	switch err := a.store.Commit(context.Background(), &a.batch); {
 	case errors.Is(err, store.ErrFull):
+		a.batch.CutWrites(before) // or each try would add a record, until they crowd out the events
 		return nil
 	case err != nil:
 		return err

@@ -21,6 +21,9 @@ func (b *Batch) Put(key, value []byte) { b.writes = b.writes.Put(key, value) }
 // Delete removes a key, if it is there.
 func (b *Batch) Delete(key []byte) { b.writes = b.writes.Delete(key) }
 
+// CutWrites takes back the writes since Writes had this length.
+func (b *Batch) CutWrites(length int) { b.writes = b.writes[:length] }
+
 // Emit adds an event. The log gives it its ID.
 func (b *Batch) Emit(e *event.Event) { b.events.Add(e) }
 
