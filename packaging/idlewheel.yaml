@@ -33,10 +33,12 @@ timeout: 10m
 #  core: open5gs
 #  nrf: http://127.0.0.10:7777
 
-# Open5GS writes the bytes of an SD in reverse on N4.
+# Open5GS writes the bytes of an SD in reverse on N4. Its release section implies
+# this setting, except in "idlewheel replay".
 #swapSD: true
 
-# free5GC, SD-Core and OAI name no slice on N4. These rules give one.
+# SD-Core and OAI name no slice on N4. These rules give one. free5GC needs them
+# only without its release section.
 #sliceRules:
 #  - networkInstance: internet
 #    slice: 1-010203

@@ -8,9 +8,10 @@ maintainer: The idlewheel project
 homepage: https://github.com/idlewheel/idlewheel
 license: MIT
 description: |
-  inactivity timers for an unmodified 5G UPF
-  idlewheel follows N4 and stamps GTP-U packets with eBPF, runs session and
-  slice timers, and reports their expiries to the SMF over PFCP.
+  releases the idle PDU sessions of an unmodified 5G core
+  idlewheel follows N4 and notes each session's last packet with eBPF. It runs
+  session and slice timers, reports idle sessions to the SMF over PFCP, and
+  releases them on Open5GS and free5GC.
 contents:
   - {src: "${STAGE}/idlewheel", dst: /usr/bin/idlewheel, expand: true}
   - {src: packaging/idlewheel.service, dst: /usr/lib/systemd/system/idlewheel.service}
