@@ -139,7 +139,7 @@ func (s *Service) takeUp(records []record) {
 	s.mu.Lock()
 	for i, r := range records {
 		t := &task{service: s, ref: r.Ref, smf: r.Session.SMF, placed: true, stage: UnderWay, since: r.Begun}
-		t.progress = &progress{cause: r.Cause, step: r.Step, id: r.PDUSessionID, epoch: r.Epoch, number: r.Number, begun: true}
+		t.progress = &progress{cause: r.Cause, step: r.Step, epoch: r.Epoch, number: r.Number, begun: true}
 		t.takeTurn(r.Session.SUPI)
 		if r.Epoch == s.epoch {
 			s.tasks[r.Ref] = t

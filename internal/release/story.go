@@ -37,11 +37,10 @@ type Story struct {
 	Step    Step
 	Reason  string // why it waits, is held, or was not completed
 	// Next is when it goes on, at the earliest.
-	Next         time.Time
-	Ended        time.Time
-	PDUSessionID sbi.PDUSessionID
-	HeldBy       []event.Party // who may still hold the session
-	Calls        []Call        // the latest calls to the core
+	Next   time.Time
+	Ended  time.Time
+	HeldBy []event.Party // who may still hold the session
+	Calls  []Call        // the latest calls to the core
 }
 
 // Call is one request to the core. Both texts are safe to print.
@@ -111,7 +110,7 @@ func (t *task) story() Story {
 	}
 	if t.progress != nil {
 		story.Begun = t.progress.begun
-		story.Cause, story.Step, story.PDUSessionID, story.Calls = t.progress.cause, t.progress.step, t.progress.id, slices.Clone(t.progress.calls)
+		story.Cause, story.Step, story.Calls = t.progress.cause, t.progress.step, slices.Clone(t.progress.calls)
 	}
 	return story
 }

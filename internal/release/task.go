@@ -45,7 +45,6 @@ type task struct {
 type progress struct {
 	cause    sbi.Cause
 	step     Step
-	id       sbi.PDUSessionID
 	calls    []Call
 	failures int
 	begun    bool
@@ -248,7 +247,7 @@ func (t *task) Stepped(job *Job, result Result) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	t.progress.step, t.progress.id = job.Step, job.PDUSessionID
+	t.progress.step = job.Step
 	t.reason, t.next = printable(result.Reason), time.Now().Add(result.Wait)
 	s.noteTrouble(job, result.Err)
 }
@@ -269,7 +268,7 @@ func (t *task) Ended(job *Job, result Result) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	t.yieldTurn()
-	p.number, p.id, p.begun = 0, job.PDUSessionID, false
+	p.number, p.begun = 0, false
 	if result.Outcome != "" {
 		t.conclude(job, result)
 		return
