@@ -2,6 +2,7 @@ package pfcp
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -118,9 +119,9 @@ func (c *content) reset() {
 // may stand only once, the first counts (7.6.10).
 func (c *content) readRequest(body ies) {
 	c.reset()
-	for body.more() {
-		typ, value, rest := body.cut()
-		body = rest
+	for at := 0; body.has(at); {
+		typ, value, next := body.ie(at)
+		at = next
 		switch typ {
 		case ie.CreatePDR:
 			c.readRule(kindPDR, opCreate, value)
@@ -175,9 +176,9 @@ func (c *content) readRequest(body ies) {
 
 // readResponse adds the response to the request that was read last.
 func (c *content) readResponse(body ies) {
-	for body.more() {
-		typ, value, rest := body.cut()
-		body = rest
+	for at := 0; body.has(at); {
+		typ, value, next := body.ie(at)
+		at = next
 		switch typ {
 		case ie.Cause:
 			if c.cause == 0 {
@@ -204,8 +205,14 @@ func (c *content) readResponse(body ies) {
 // grow adds a zero value to a slice and returns it. Filling that in place is
 // quicker than having append copy it from the stack.
 func grow[S ~[]T, T any](s *S) *T {
-	*s = append(*s, *new(T))
-	return &(*s)[len(*s)-1]
+	n := len(*s)
+	if n == cap(*s) {
+		*s = slices.Grow(*s, 1)
+	}
+	*s = (*s)[:n+1]
+	last := &(*s)[n]
+	*last = *new(T)
+	return last
 }
 
 func keepFirst(kept *ies, value ies) {
@@ -275,9 +282,9 @@ func (c *content) readRule(kind ruleKind, op ruleOp, group ies) {
 // IEs, and returns the rule's ID.
 func (c *content) readDetection(e *ruleEdit, group ies, outer bool) (id ies) {
 	var instance, interfaceType ies
-	for group.more() {
-		typ, value, rest := group.cut()
-		group = rest
+	for at := 0; group.has(at); {
+		typ, value, next := group.ie(at)
+		at = next
 		switch typ {
 		case ie.PDRID:
 			keepFirst(&id, value)
@@ -321,9 +328,9 @@ func (c *content) readDetection(e *ruleEdit, group ies, outer bool) (id ies) {
 // readFAR returns the rule's ID.
 func (c *content) readFAR(e *ruleEdit, group ies) (id ies) {
 	const forward = 0x02
-	for group.more() {
-		typ, value, rest := group.cut()
-		group = rest
+	for at := 0; group.has(at); {
+		typ, value, next := group.ie(at)
+		at = next
 		switch typ {
 		case ie.FARID:
 			keepFirst(&id, value)
@@ -344,9 +351,9 @@ func (c *content) readFAR(e *ruleEdit, group ies) (id ies) {
 func (c *content) readForwarding(e *ruleEdit, tunnel *fteid, group ies) {
 	c.check(group != nil)
 	var instance, interfaceType ies
-	for group.more() {
-		typ, value, rest := group.cut()
-		group = rest
+	for at := 0; group.has(at); {
+		typ, value, next := group.ie(at)
+		at = next
 		switch typ {
 		case ie.OuterHeaderCreation:
 			c.check(tunnel.present || tunnel.readOuterHeader(value))

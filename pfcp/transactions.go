@@ -129,6 +129,7 @@ func (ts *transactions) add(key uint64, d *datagram, m *msg, sum uint32) *transa
 	if after := int(i) + 1; after < len(ts.ring) {
 		ts.byKey.prefetch(ts.ring[after].key) // which the next request pushes out
 	}
+	ts.byKey.prefetch(transactionKey(&d.from, &d.to, m.typ, m.seq+1)) // which is the next request in a storm
 	return tx
 }
 

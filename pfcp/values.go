@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sys/cpu"
 )
 
 // This file reads the values of single IEs (TS 29.244 8.2). Most IEs may grow
@@ -33,9 +34,10 @@ func mappedAddress(v4 uint32) address { return address{second: fromBig(mapped | 
 
 // fromBig turns a word between big-endian and the machine's order.
 func fromBig(word uint64) uint64 {
-	var b [8]byte
-	be.PutUint64(b[:], word)
-	return native.Uint64(b[:])
+	if cpu.IsBigEndian {
+		return word
+	}
+	return bits.ReverseBytes64(word)
 }
 
 const mapped = 0xffff << 32

@@ -95,41 +95,42 @@ const (
 // ies is a run of information elements: a message's body or a grouped IE's value.
 type ies []byte
 
-// cut splits off the first IE, of which b holds at least the header. One that
-// runs past the end is the last, and has a nil value; an empty one has an empty value.
-func (b ies) cut() (typ uint16, value, rest ies) {
-	header := be.Uint32(b)
-	if end := 4 + int(header&0xffff); end <= len(b) {
-		value, rest = b[4:end], b[end:]
+// has reports whether there is the header of an IE at an offset.
+func (b ies) has(at int) bool { return at <= len(b)-4 }
+
+// ie reads the IE at an offset, and returns that of the next. One that runs past
+// the end is the last, and has a nil value; an empty one has an empty value.
+func (b ies) ie(at int) (typ uint16, value ies, next int) {
+	header := be.Uint32(b[at : at+4])
+	next = at + 4 + int(header&0xffff)
+	if next <= len(b) {
+		value = b[at+4 : next]
 	}
-	return uint16(header >> 16), value, rest
+	return uint16(header >> 16), value, next
 }
 
-// more reports whether there is an IE to cut.
-func (b ies) more() bool { return len(b) >= 4 }
-
 // all yields each IE's type and value, in place. The decoder's own loops are too
-// long to be inlined here, and use cut.
+// long to be inlined here, and use ie.
 func (b ies) all() iter.Seq2[uint16, ies] {
 	return func(yield func(uint16, ies) bool) {
-		for b := b; b.more(); {
-			typ, value, rest := b.cut()
+		for at := 0; b.has(at); {
+			typ, value, next := b.ie(at)
 			if !yield(typ, value) {
 				return
 			}
-			b = rest
+			at = next
 		}
 	}
 }
 
 // first returns the value of the first IE of a type, or nil.
 func (b ies) first(typ uint16) ies {
-	for b.more() {
-		t, value, rest := b.cut()
+	for at := 0; b.has(at); {
+		t, value, next := b.ie(at)
 		if t == typ {
 			return value
 		}
-		b = rest
+		at = next
 	}
 	return nil
 }
