@@ -20,10 +20,12 @@ type key uint64
 
 func keyOf(t pfcp.Tunnel) key {
 	k := uint64(bits.ReverseBytes32(uint32(t.TEID)))
-	if addr := t.Addr.As16(); t.Addr.Is4() || t.Addr.Is4In6() {
-		k ^= uint64(binary.LittleEndian.Uint32(addr[12:])) << 32
+	if addr := t.Addr.Unmap(); addr.Is4() {
+		octets := addr.As4()
+		k ^= uint64(binary.LittleEndian.Uint32(octets[:])) << 32
 	} else {
-		k ^= xxhash.Sum64(addr[:])
+		octets := addr.As16()
+		k ^= xxhash.Sum64(octets[:])
 	}
 	return key(max(k, 1))
 }

@@ -7,12 +7,12 @@ import (
 	"iter"
 	"math/bits"
 	"net/netip"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
 
+	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
@@ -51,8 +51,6 @@ type Table struct {
 	// added has a bit for each slot whose entry is this process's. It is nil when
 	// all are: in a new table, and after Sweep.
 	added []uint8
-	// loaded keeps the compiler from dropping the loads of Preload.
-	loaded uint32
 }
 
 // place is an entry's slot, and the number of buckets that its key passed first.
@@ -83,7 +81,6 @@ func (t *Table) AddSince(tunnel pfcp.Tunnel, since time.Duration) error {
 		return nil
 	}
 	if !found {
-		t.loaded += *t.cell(k) + uint32(t.setOf(tunnel.TEID).Keys[0]) // so that the misses overlap
 		p, found = t.vacancy(k)
 		if !found || t.used >= t.Cap() {
 			return ErrTableFull
@@ -144,18 +141,24 @@ func (t *Table) LastSeen(tunnel pfcp.Tunnel) (time.Duration, bool) {
 // Preload brings the tunnels' entries into the cache. Their misses overlap, so
 // this makes a batch of other calls several times cheaper in a large table.
 func (t *Table) Preload(tunnels []pfcp.Tunnel) {
-	var buckets [64]int
-	for batch := range slices.Chunk(tunnels, len(buckets)) {
-		for i, tunnel := range batch {
-			path := t.pathOf(keyOf(tunnel))
-			buckets[i] = path.bucket()
-		}
-		for _, b := range buckets[:len(batch)] {
-			t.loaded += t.buckets[b].Passed
-			if t.added != nil {
-				t.loaded += uint32(t.added[b])
-			}
-		}
+	for _, tunnel := range tunnels {
+		t.prefetch(keyOf(tunnel))
+	}
+}
+
+// Expect starts the cache misses of adding a tunnel, and does not wait for them.
+func (t *Table) Expect(tunnel pfcp.Tunnel) {
+	k := keyOf(tunnel)
+	t.prefetch(k)
+	arena.Prefetch(t.cell(k))
+	arena.Prefetch(t.setOf(tunnel.TEID))
+}
+
+func (t *Table) prefetch(k key) {
+	path := t.pathOf(k)
+	arena.Prefetch(&t.buckets[path.bucket()])
+	if t.added != nil {
+		arena.Prefetch(&t.added[path.bucket()])
 	}
 }
 

@@ -38,7 +38,7 @@ func (l *loop) committing(svc *releasing) func(context.Context, []session.Change
 // must not stop.
 func (l *loop) awaitDisk(ctx context.Context, local *Local) error {
 	for local.waitsForDisk(ctx) {
-		congested, err := ask(ctx, l, 0, func(time.Duration) bool { return l.core.Congested() })
+		congested, err := ask(ctx, l, anyTime, func(time.Duration) bool { return l.core.Congested() })
 		if congested || err != nil {
 			return err
 		}

@@ -3,6 +3,7 @@ package session
 import (
 	"iter"
 
+	"github.com/idlewheel/idlewheel/internal/arena"
 	"github.com/idlewheel/idlewheel/pfcp"
 	"github.com/idlewheel/idlewheel/wheel"
 )
@@ -16,11 +17,7 @@ type batch struct {
 	ids      []pfcp.SessionID
 	sessions [batchSize]pfcp.Session
 	tunnels  []pfcp.Tunnel
-	loaded   Reason // keeps the compiler from dropping loads that only fill the cache
 }
-
-// preloader is a Tunnels that gains from hearing of a batch beforehand.
-type preloader interface{ Preload(tunnels []pfcp.Tunnel) }
 
 // sessions yields the sessions with these ids, of those that exist. It reads
 // them ahead, so the loop's body must not feed the Follower.
@@ -50,7 +47,7 @@ func (c *Core) sessions(ids iter.Seq[pfcp.SessionID]) iter.Seq[*pfcp.Session] {
 func (c *Core) load(b *batch) (n int) {
 	c.follower.Preload(b.ids)
 	for _, id := range b.ids {
-		b.loaded += c.timers[id].reason
+		arena.Prefetch(&c.timers[id])
 	}
 	b.tunnels = b.tunnels[:0]
 	for _, id := range b.ids {
@@ -61,9 +58,7 @@ func (c *Core) load(b *batch) (n int) {
 			}
 		}
 	}
-	if table, ok := c.cfg.Tunnels.(preloader); ok {
-		table.Preload(b.tunnels)
-	}
+	c.table.Preload(b.tunnels)
 	b.ids = b.ids[:0]
 	return n
 }

@@ -66,12 +66,12 @@ type Observer interface {
 
 // Core runs the timers of one host's sessions. One goroutine owns it.
 type Core struct {
-	cfg        Config
-	mem        arena.Memory
-	follower   *pfcp.Follower
-	reporter   *pfcp.Reporter
-	evidence   Evidence // nil if the Tunnels know of no strays
-	sinceAdder sinceAdder
+	cfg      Config
+	mem      arena.Memory
+	follower *pfcp.Follower
+	reporter *pfcp.Reporter
+	table    table
+	evidence Evidence // nil if the Tunnels know of no strays
 	// These are by session.
 	timers  []timer
 	doubts  []doubt
@@ -119,10 +119,9 @@ func New(cfg Config) (*Core, error) {
 		cfg.Memory = arena.Heap{}
 	}
 	c := &Core{
-		cfg: cfg, mem: cfg.Memory, looks: schedule{wheel: wheel.New(Tick, 0)}, policy: newPolicy(cfg.Policy),
+		cfg: cfg, mem: cfg.Memory, table: tableOf(cfg.Tunnels), looks: schedule{wheel: wheel.New(Tick, 0)}, policy: newPolicy(cfg.Policy),
 		checks: checks{at: math.MaxInt64}, confirming: map[pfcp.SessionID]func(Confirmation){},
 	}
-	c.sinceAdder, _ = cfg.Tunnels.(sinceAdder)
 	c.evidence, _ = cfg.Tunnels.(Evidence)
 	var err error
 	c.follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: cfg.MaxSessions, OnChange: c.follow, Memory: c.mem, Log: cfg.Log})

@@ -122,7 +122,7 @@ func (c *Core) holdsBack(s *pfcp.Session, v *verdict, now time.Duration) (until 
 	case v.errand == reclaim:
 		return now + 1, true
 	case c.follower.Changing(s.ID):
-		return now + c.patience(now-v.deadline()), true
+		return now + patience(now-v.deadline()), true
 	case now < v.born+nameWait && v.source != TimerFromSMF && c.awaitsName(s):
 		return v.born + nameWait, true
 	}
@@ -132,4 +132,4 @@ func (c *Core) holdsBack(s *pfcp.Session, v *verdict, now time.Duration) (until 
 // patience returns how soon to look again at a session that N4 has kept waiting
 // for this long. A response comes at once as a rule, but a restart that is not
 // yet confirmed holds all of a peer's sessions for many seconds.
-func (c *Core) patience(waited time.Duration) time.Duration { return min(1+waited/8, time.Second) }
+func patience(waited time.Duration) time.Duration { return min(1+waited/8, time.Second) }

@@ -76,8 +76,8 @@ func (c *Core) Explain(now time.Duration, ref Ref) Explanation {
 	}
 	for tunnel, local := range s.Tunnels() {
 		alias := c.alias(tunnel)
-		seen, _ := c.cfg.Tunnels.LastSeen(tunnel)
-		seenBehindNAT, _ := c.cfg.Tunnels.LastSeen(alias)
+		seen, _ := c.table.LastSeen(tunnel)
+		seenBehindNAT, _ := c.table.LastSeen(alias)
 		sight := TunnelSight{Tunnel: tunnel, Local: local, OnWire: alias.Addr, LastPacket: momentOf(max(seen, seenBehindNAT), now), Matched: c.matched(tunnel)}
 		if c.cfg.Host != nil {
 			sight.Blind = c.tunnelSight(s, tunnel, local).Blind

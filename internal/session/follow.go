@@ -45,6 +45,11 @@ func (t *timer) setIE(change *pfcp.Change) {
 
 func (c *Core) established(change *pfcp.Change) {
 	s, now := change.Session, change.Time
+	for tunnel := range s.Tunnels() {
+		c.table.Expect(tunnel) // and list it last, when its entry has come from memory
+	}
+	c.checkSD(s)
+	c.announce(s, notice{kind: Established, at: now})
 	t := timer{born: now, floor: now}
 	t.setIE(change)
 	t.sum = t.checksum()
@@ -52,8 +57,6 @@ func (c *Core) established(change *pfcp.Change) {
 	c.census.add(&t, 1)
 	c.list(s, &t, change.Asked, now)
 	c.review(s, t, now)
-	c.checkSD(s)
-	c.announce(s, notice{kind: Established, at: now})
 }
 
 func (c *Core) modified(change *pfcp.Change) {

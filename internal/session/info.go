@@ -56,6 +56,9 @@ const (
 	StateUnwatched State = "unwatched" // see Reason
 )
 
+// States lists each State, in the order in which they are shown.
+var States = []State{StateWatched, StateReporting, StateIdle, StateNoTimer, StateUnwatched}
+
 // TimerSource says where a timer's value came from.
 type TimerSource string
 

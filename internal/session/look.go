@@ -20,7 +20,7 @@ func (c *Core) stampsOf(s *pfcp.Session, t *timer) (st stamps) {
 		return st
 	}
 	for tunnel, local := range c.onWire(s) {
-		switch seen, ok := c.cfg.Tunnels.LastSeen(tunnel); {
+		switch seen, ok := c.table.LastSeen(tunnel); {
 		case ok && local:
 			st.uplink = max(st.uplink, seen)
 		case ok:

@@ -101,7 +101,7 @@ func (c *Core) reportDue(id pfcp.SessionID, now time.Duration) bool {
 		return false
 	}
 	if c.follower.Changing(id) {
-		c.looks.set(id, now+max(10*Tick, c.patience(now-v.deadline()))) // which asks for the report again
+		c.looks.set(id, now+max(10*Tick, patience(now-v.deadline()))) // which asks for the report again
 		return false
 	}
 	note := c.noteOf(s)

@@ -12,9 +12,6 @@ type inherited struct {
 	left int
 }
 
-// sweeper is a Tunnels that keeps an earlier process's entries until it is told to drop them.
-type sweeper interface{ Sweep() }
-
 // restore counts the stored sessions. The first sweep enters their tunnels, and
 // arms their timers, for which it then has the timer values.
 func (c *Core) restore() error {
@@ -65,7 +62,5 @@ func (c *Core) takeOver(s *pfcp.Session) timer {
 // dropLeftovers removes the entries that no session has claimed.
 func (c *Core) dropLeftovers() {
 	c.inherited.bits = nil
-	if table, ok := c.cfg.Tunnels.(sweeper); ok {
-		table.Sweep()
-	}
+	c.table.Sweep()
 }

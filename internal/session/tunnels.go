@@ -7,10 +7,33 @@ import (
 	"github.com/idlewheel/idlewheel/pfcp"
 )
 
-// sinceAdder is a Tunnels that can leave out of a new entry's past what it only
-// guesses, from before the entry's tunnel can have been the session's.
-type sinceAdder interface {
+// table is a Tunnels with all that the kernel's table adds to it.
+type table interface {
+	Tunnels
+	// AddSince is Add, but leaves out of a new entry's past what the table only
+	// guesses, from before the tunnel can have been the session's.
 	AddSince(t pfcp.Tunnel, since time.Duration) error
+	// Expect and Preload start the cache misses of adding a tunnel, and of reading many.
+	Expect(t pfcp.Tunnel)
+	Preload(tunnels []pfcp.Tunnel)
+	// Sweep drops the entries of an earlier process that were not added again.
+	Sweep()
+}
+
+// plainTable is a table that guesses nothing, and outlives no process.
+type plainTable struct{ Tunnels }
+
+func (p plainTable) AddSince(t pfcp.Tunnel, _ time.Duration) error { return p.Add(t) }
+
+func (plainTable) Expect(pfcp.Tunnel)    {}
+func (plainTable) Preload([]pfcp.Tunnel) {}
+func (plainTable) Sweep()                {}
+
+func tableOf(tunnels Tunnels) table {
+	if t, ok := tunnels.(table); ok {
+		return t
+	}
+	return plainTable{tunnels}
 }
 
 // alias returns a tunnel as its packets may show it behind NAT.
@@ -58,9 +81,9 @@ func (c *Core) list(s *pfcp.Session, t *timer, since, now time.Duration) {
 func (c *Core) addTunnels(s *pfcp.Session, since time.Duration) bool {
 	c.tunnels = c.tunnels[:0]
 	for tunnel := range c.onWire(s) {
-		if err := c.addTunnel(tunnel, since); err != nil {
+		if err := c.table.AddSince(tunnel, since); err != nil {
 			for _, added := range c.tunnels {
-				c.cfg.Tunnels.Remove(added)
+				c.table.Remove(added)
 			}
 			return false
 		}
@@ -69,19 +92,12 @@ func (c *Core) addTunnels(s *pfcp.Session, since time.Duration) bool {
 	return true
 }
 
-func (c *Core) addTunnel(t pfcp.Tunnel, since time.Duration) error {
-	if c.sinceAdder != nil {
-		return c.sinceAdder.AddSince(t, since)
-	}
-	return c.cfg.Tunnels.Add(t)
-}
-
 // removeTunnels takes a session's tunnels out, and leaves their last stamps in t.
 func (c *Core) removeTunnels(s *pfcp.Session, t *timer) {
 	for tunnel := range c.onWire(s) {
-		if seen, ok := c.cfg.Tunnels.LastSeen(tunnel); ok {
+		if seen, ok := c.table.LastSeen(tunnel); ok {
 			t.active(seen)
 		}
-		c.cfg.Tunnels.Remove(tunnel)
+		c.table.Remove(tunnel)
 	}
 }
