@@ -37,7 +37,7 @@ func Run(ctx context.Context, opts Options) (err error) {
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly large arrays without pointers. Collecting it is
 		// cheap, and letting garbage grow to its size would double the daemon.
-		defer debug.SetGCPercent(debug.SetGCPercent(15))
+		defer debug.SetGCPercent(debug.SetGCPercent(10))
 	}
 	closing := func(closer func() error) { err = errors.Join(err, closer()) }
 
