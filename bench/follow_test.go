@@ -3,6 +3,7 @@ package bench
 import (
 	"encoding/binary"
 	"math/rand/v2"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"time"
@@ -93,68 +94,108 @@ func (e *establishment) release(f *pfcp.Follower, peers *n4test.Pair) {
 	f.Observe(x.Response)
 }
 
+// fullTable is a Follower with all its sessions, but for those that await their turn.
+type fullTable struct {
+	*pfcp.Follower
+	*establishment
+	subscribers, absent []uint32
+	followed, announced int
+}
+
+func newFullTable(b *testing.B, sessions int) *fullTable {
+	t := &fullTable{establishment: newEstablishment(b)}
+	var err error
+	t.Follower, err = pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: sessions, OnChange: func(c pfcp.Change) {
+		if c.Kind == pfcp.Established && c.Session.Gap() == pfcp.NoGap {
+			t.announced++
+		}
+	}})
+	if err != nil {
+		b.Fatal(err)
+	}
+	for n := range uint32(sessions) {
+		t.subscribers = append(t.subscribers, n)
+	}
+	for t.absent = t.subscribers; len(t.absent) > 0; {
+		t.follow()
+	}
+	return t
+}
+
+func (t *fullTable) follow() {
+	t.restate(t.absent[0])
+	t.Observe(t.request)
+	t.Observe(t.response)
+	t.absent, t.followed = t.absent[1:], t.followed+1
+}
+
+// makeRoom releases a random tenth of the sessions, which is enough that the first have left the cache.
+func (t *fullTable) makeRoom() {
+	all := t.subscribers
+	rand.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
+	t.absent = all[:len(all)/10]
+	peers := &n4test.Pair{SMF: t.request.Src.Addr(), UPF: t.request.Dst.Addr()}
+	for _, n := range t.absent {
+		t.restate(n)
+		t.release(t.Follower, peers)
+	}
+}
+
 // BenchmarkFollow takes one real establishment, request and response. The
 // Follower enters it into a full table of a million sessions, at a random place
-// that a release has freed while the clock was stopped. go-pfcp only parses it.
+// that a release has freed. go-pfcp only parses it. The two take short turns, in
+// pairs, which keeps the machine's moods out of the ratio. Each figure is a median.
 func BenchmarkFollow(b *testing.B) {
-	sessions := uint32(1_000_000)
+	const followsATurn, parsesATurn = 2_000, 250
+	sessions, pairs := 1_000_000, 300
 	if testing.Short() {
-		sessions = 20_000
+		sessions, pairs = 10*followsATurn, 3
+	}
+	table, e := newFullTable(b, sessions), newEstablishment(b)
+	parse := func() {
+		e.restate(rand.Uint32N(uint32(sessions)))
+		for _, payload := range [...][]byte{e.request.Payload, e.response.Payload} {
+			if _, err := message.Parse(payload); err != nil {
+				b.Fatal(err)
+			}
+		}
+	}
+	// Beside so large a table, go-pfcp's garbage would otherwise outgrow the cache.
+	defer debug.SetGCPercent(debug.SetGCPercent(2))
+	turn := func(n int, do func()) float64 {
+		began := time.Now()
+		for range n {
+			do()
+		}
+		return float64(time.Since(began)) / float64(n)
+	}
+	var follows, parses, ratios []float64
+	for i := range pairs {
+		if len(table.absent) == 0 {
+			table.makeRoom()
+		}
+		follows, parses = append(follows, turn(followsATurn, table.follow)), append(parses, turn(parsesATurn, parse))
+		ratios = append(ratios, parses[i]/follows[i])
+	}
+	if len(table.absent) == 0 {
+		table.makeRoom()
+	}
+	followAllocs, parseAllocs := testing.AllocsPerRun(100, table.follow), testing.AllocsPerRun(100, parse)
+	if stats := table.Stats(); table.announced != table.followed || stats.Sessions.Used != sessions-len(table.absent) {
+		b.Fatalf("followed %d of %d establishments: %+v", table.announced, table.followed, stats)
 	}
 	b.Run("impl=follower", func(b *testing.B) {
-		established, e := 0, newEstablishment(b)
-		f, err := pfcp.NewFollower(pfcp.FollowerConfig{MaxSessions: int(sessions), OnChange: func(c pfcp.Change) {
-			if c.Kind == pfcp.Established && c.Session.Gap() == pfcp.NoGap {
-				established++
-			}
-		}})
-		if err != nil {
-			b.Fatal(err)
-		}
-		follow := func(n uint32) {
-			e.restate(n)
-			f.Observe(e.request)
-			f.Observe(e.response)
-		}
-		subscribers := make([]uint32, sessions)
-		for n := range sessions {
-			subscribers[n] = n
-			follow(n)
-		}
-		peers := &n4test.Pair{SMF: e.request.Src.Addr(), UPF: e.request.Dst.Addr()}
-		var absent []uint32
-		b.ReportAllocs()
-		for b.Loop() {
-			if len(absent) == 0 {
-				b.StopTimer()
-				rand.Shuffle(len(subscribers), func(i, j int) { subscribers[i], subscribers[j] = subscribers[j], subscribers[i] })
-				absent = subscribers[:sessions/10] // enough that the first have left the cache
-				for _, n := range absent {
-					e.restate(n)
-					e.release(f, peers)
-				}
-				b.StartTimer()
-			}
-			follow(absent[0])
-			absent = absent[1:]
-		}
-		if stats := f.Stats(); established != int(sessions)+b.N || stats.Sessions.Used != int(sessions)-len(absent) {
-			b.Fatalf("followed %d of %d establishments: %+v", established, int(sessions)+b.N, stats)
-		}
+		b.ReportMetric(median(follows), "ns/op")
+		b.ReportMetric(followAllocs, "allocs/op")
+		b.ReportMetric(median(ratios), "times-faster")
 	})
 	b.Run("impl=gopfcp", func(b *testing.B) {
-		e := newEstablishment(b)
-		b.ReportAllocs()
-		for b.Loop() {
-			e.restate(rand.Uint32N(sessions))
-			for _, payload := range [...][]byte{e.request.Payload, e.response.Payload} {
-				if _, err := message.Parse(payload); err != nil {
-					b.Fatal(err)
-				}
-			}
-		}
+		b.ReportMetric(median(parses), "ns/op")
+		b.ReportMetric(parseAllocs, "allocs/op")
 	})
 }
+
+func median(all []float64) float64 { return slices.Sorted(slices.Values(all))[len(all)/2] }
 
 // keptMemory is a pfcp.Memory that a second Follower can start on.
 type keptMemory struct {

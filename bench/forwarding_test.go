@@ -47,7 +47,6 @@ func BenchmarkForwarding(b *testing.B) {
 			}
 			ratios = append(ratios, without[i]/with[i])
 		}
-		median := func(all []float64) float64 { return slices.Sorted(slices.Values(all))[len(all)/2] }
 		b.Run("impl=hooks", func(b *testing.B) {
 			reportRate(b, time.Duration(median(with)), "pings/s")
 			b.ReportMetric(100*median(ratios), "%rate")
