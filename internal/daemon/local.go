@@ -15,6 +15,8 @@ import (
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
+var nsmfCannotAct = api.Notice{Check: "nsmf", Found: engine.NsmfUnfedFound, Remedy: engine.NsmfUnfedRemedy}
+
 // Local is the slice engine on one host, with its store and its outputs.
 type Local struct {
 	*engine.Engine
@@ -22,7 +24,6 @@ type Local struct {
 	outputs  *output.Outputs
 	releaser *nsmf.Releaser
 	orders   orderRelay
-	nsmf     nsmfWatch
 }
 
 // OpenLocal starts a Local. When it returns, the Service has all stored timer values.
@@ -56,7 +57,9 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 		return nil, err
 	}
 	s.Engine = e
-	s.nsmf.start(ctx, opts.Config, e, opts.Log)
+	if s.nsmfUnfed(ctx) {
+		opts.Log.Warn(nsmfCannotAct.Found, "remedy", nsmfCannotAct.Remedy)
+	}
 	if opts.Registry != nil {
 		err = opts.Registry.Register(engine.NewCollector(e))
 	}
@@ -71,7 +74,17 @@ func (s *Local) Mount(server *api.Server) {
 	server.MountSlices(s.Engine)
 	api.MountEvents(server, s.store)
 	server.OnStatus(s.outputs.AddNotices)
-	server.OnStatus(s.nsmf.notice)
+	server.OnStatus(func(ctx context.Context, status *api.Status) error {
+		if s.nsmfUnfed(ctx) {
+			status.Notices = append(status.Notices, nsmfCannotAct)
+		}
+		return nil
+	})
+}
+
+func (s *Local) nsmfUnfed(ctx context.Context) bool {
+	stats, err := s.Stats(ctx)
+	return err == nil && stats.NsmfUnfed
 }
 
 // Store returns the host's store.

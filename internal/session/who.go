@@ -60,6 +60,9 @@ func ParseSEID(text string) (pfcp.SEID, error) {
 
 // ref returns zero for a text that is no Handle.
 func (h Handle) ref() Ref {
+	if h == "" {
+		return 0
+	}
 	var (
 		epoch Epoch
 		ref   Ref
