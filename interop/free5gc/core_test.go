@@ -1,14 +1,5 @@
 //go:build interop && linux
 
-// Package free5gc tries idlewheel on an installed free5GC, with UERANSIM as the
-// gNB and the UEs. It needs root, QEMU, cpio and these variables:
-//
-//	FREE5GC_PREFIX  a folder with free5GC's bin, config and cert
-//	GUEST_KERNEL    an unpacked amd64 kernel package, with uncompressed modules
-//	GTP5G_KO        the gtp5g module for that kernel
-//	UERANSIM_BIN    a folder with nr-gnb, nr-ue and nr-cli
-//	MONGOD          the mongod program
-//	LAB_DIR         optional: a folder in which the logs are kept
 package free5gc
 
 import (
@@ -30,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
+	"github.com/idlewheel/idlewheel/interop/mongo"
 )
 
 // Addresses are those of free5GC's own configuration, with 192.0.2 in place of 127.0.0.
@@ -88,7 +80,7 @@ func startCore(t *testing.T, subscribers int, files map[string]string) *core {
 	prefix, ran := installed(t, "FREE5GC_PREFIX"), installed(t, "UERANSIM_BIN")
 	testenv.Privileged(t)
 	dir := t.TempDir()
-	if keep := os.Getenv("LAB_DIR"); keep != "" {
+	if keep := os.Getenv("INTEROP_LOGS"); keep != "" {
 		dir = filepath.Join(keep, "free5gc")
 		check(t, os.RemoveAll(dir))
 	}
@@ -106,7 +98,7 @@ func startCore(t *testing.T, subscribers int, files map[string]string) *core {
 	}
 	c.guest = boot(t, c.here, prefix+"/bin/upf", prefix+"/bin/amf", ran+"/nr-gnb", ran+"/nr-cli", command)
 	c.guest.start("upf", "upf", "-c", "config/upfcfg.yaml")
-	c.listening("127.0.0.1:27017")
+	c.listening(mongo.Address)
 	subscribe(t, subscribers)
 	await(t, time.Minute, "the UPF", func() bool { return strings.Contains(c.guest.log("upf"), "UPF started") })
 	for _, nf := range outsideGuest {

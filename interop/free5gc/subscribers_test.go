@@ -3,13 +3,10 @@
 package free5gc
 
 import (
-	"bytes"
-	"encoding/binary"
-	"encoding/json"
 	"fmt"
-	"net"
-	"strconv"
 	"testing"
+
+	"github.com/idlewheel/idlewheel/interop/mongo"
 )
 
 const (
@@ -37,51 +34,11 @@ var records = map[string]string{
 
 // subscribe puts UEs 1 to n in MongoDB.
 func subscribe(t *testing.T, n int) {
-	db, err := net.Dial("tcp", "127.0.0.1:27017")
-	check(t, err)
-	defer db.Close()
 	for collection, record := range records {
-		documents := make([]any, n)
-		for i := range documents {
-			check(t, json.Unmarshal(fmt.Appendf(nil, record, ue(i+1).supi(), ue(i+1).sd()), &documents[i]))
+		var documents []string
+		for _, u := range ues(1, ue(n)) {
+			documents = append(documents, fmt.Sprintf(record, u.supi(), u.sd()))
 		}
-		command := bsonDocument(bsonField("insert", collection), bsonField("documents", documents), bsonField("$db", "free5gc"))
-		const opMsg, header = 2013, 21
-		message, err := binary.Append(nil, binary.LittleEndian, []int32{int32(header + len(command)), 1, 0, opMsg, 0})
-		check(t, err)
-		_, err = db.Write(append(append(message, 0), command...))
-		check(t, err)
-		answer := make([]byte, 4096)
-		_, err = db.Read(answer)
-		check(t, err)
-		if !bytes.Contains(answer, bsonField("n", float64(n))) {
-			t.Fatalf("MongoDB did not take %s: %q", collection, bytes.TrimRight(answer, "\x00"))
-		}
+		check(t, mongo.Insert("free5gc", collection, documents))
 	}
-}
-
-func bsonDocument(fields ...[]byte) []byte {
-	body := append(bytes.Join(fields, nil), 0)
-	return append(binary.LittleEndian.AppendUint32(nil, uint32(4+len(body))), body...)
-}
-
-// bsonField encodes a decoded JSON value. Numbers must be whole.
-func bsonField(name string, value any) []byte {
-	start := func(kind byte) []byte { return append([]byte{kind}, name+"\x00"...) }
-	var fields [][]byte
-	switch value := value.(type) {
-	case string:
-		return append(binary.LittleEndian.AppendUint32(start(2), uint32(len(value)+1)), value+"\x00"...)
-	case float64:
-		return binary.LittleEndian.AppendUint32(start(16), uint32(value))
-	case []any:
-		for i, item := range value {
-			fields = append(fields, bsonField(strconv.Itoa(i), item))
-		}
-		return append(start(4), bsonDocument(fields...)...)
-	}
-	for name, item := range value.(map[string]any) {
-		fields = append(fields, bsonField(name, item))
-	}
-	return append(start(3), bsonDocument(fields...)...)
 }

@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -26,6 +25,7 @@ import (
 
 	"github.com/idlewheel/idlewheel/internal/lab/testenv"
 	"github.com/idlewheel/idlewheel/internal/sbi"
+	"github.com/idlewheel/idlewheel/interop/mongo"
 )
 
 const (
@@ -171,17 +171,12 @@ func (c *core) file(name string, content []byte) string {
 }
 
 func (c *core) subscribe(ues []*ue) {
-	var conn net.Conn
-	c.await("MongoDB's start", func() bool {
-		conn, _ = net.Dial("tcp", "127.0.0.1:27017")
-		return conn != nil
-	})
-	defer conn.Close()
-	answer, err := mongoCommand(conn, render(c, "subscribers", ues))
-	c.must(err)
-	if !bytes.Contains(answer, le.AppendUint32([]byte("\x10n\x00"), uint32(len(ues)))) {
-		c.t.Fatalf("MongoDB answered %q", answer)
+	c.awaitLog("mongod", "Waiting for connections")
+	var documents []string
+	for _, u := range ues {
+		documents = append(documents, string(render(c, "subscriber", u)))
 	}
+	c.must(mongo.Insert("open5gs", "subscribers", documents))
 }
 
 func (c *core) startFunction(f function) {

@@ -16,7 +16,6 @@ import (
 // Values of the 3GPP Interface Type.
 const (
 	TypeS5 = 1
-	TypeN3 = 11
 	TypeN9 = 15
 )
 

@@ -1,6 +1,5 @@
-//go:build interop && linux
-
-package open5gs
+// Package mongo puts the subscribers of the interop tests in MongoDB, with no driver.
+package mongo
 
 import (
 	"bytes"
@@ -10,14 +9,32 @@ import (
 	"io"
 	"net"
 	"strconv"
+	"strings"
 )
+
+// Address is where both cores look for MongoDB.
+const Address = "127.0.0.1:27017"
 
 var le = binary.LittleEndian
 
-// mongoCommand sends MongoDB one command, given as JSON, and returns the raw answer.
-func mongoCommand(conn net.Conn, command []byte) ([]byte, error) {
+// Insert adds documents, given as JSON, to a collection.
+func Insert(database, collection string, documents []string) error {
+	conn, err := net.Dial("tcp", Address)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	answer, err := call(conn, fmt.Sprintf(`{"insert": %q, "$db": %q, "documents": [%s]}`, collection, database, strings.Join(documents, ",")))
+	if err == nil && !bytes.Contains(answer, le.AppendUint32([]byte("\x10n\x00"), uint32(len(documents)))) {
+		return fmt.Errorf("MongoDB did not take %s: %q", collection, answer)
+	}
+	return err
+}
+
+// call sends MongoDB one command, given as JSON, and returns the raw answer.
+func call(conn net.Conn, command string) ([]byte, error) {
 	const opMsg, headerSize = 2013, 21
-	tokens := json.NewDecoder(bytes.NewReader(command))
+	tokens := json.NewDecoder(strings.NewReader(command))
 	_, document, err := toBSON(tokens)
 	if err != nil {
 		return nil, err
