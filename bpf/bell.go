@@ -5,16 +5,21 @@ package bpf
 import (
 	"errors"
 	"fmt"
-	"math"
 	"os"
+	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
 // bell lets a goroutine sleep until the kernel or another goroutine wakes it.
+//
+// It sleeps in the runtime's poller. A system call that blocks would have the
+// runtime's monitor wake some sixty times to watch it, for each sleep.
 type bell struct {
-	epoll int
+	epoll *os.File
+	conn  syscall.RawConn
 	// event is a File so that ringing it after close does no harm.
 	event *os.File
 }
@@ -29,28 +34,36 @@ func newBell(ring int) (*bell, error) {
 		unix.Close(epoll)
 		return nil, fmt.Errorf("create an eventfd: %w", err)
 	}
-	b := &bell{epoll: epoll, event: os.NewFile(uintptr(event), "eventfd")}
+	errs := []error{unix.SetNonblock(epoll, true)} // which makes NewFile hand it to the poller
 	// Edges, not levels: the ring is readable for as long as anything in it is not
 	// consumed, and the eventfd then needs no reading.
 	for _, fd := range []int{ring, event} {
-		if err := unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET}); err != nil {
-			return nil, errors.Join(fmt.Errorf("poll the N4 ring: %w", err), b.close())
-		}
+		errs = append(errs, unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET}))
+	}
+	b := &bell{epoll: os.NewFile(uintptr(epoll), "epoll"), event: os.NewFile(uintptr(event), "eventfd")}
+	b.conn, err = b.epoll.SyscallConn()
+	if err := errors.Join(append(errs, err, b.epoll.SetReadDeadline(time.Time{}))...); err != nil {
+		return nil, errors.Join(fmt.Errorf("poll the N4 ring: %w", err), b.close())
 	}
 	return b, nil
 }
 
 func (b *bell) wait(timeout time.Duration) {
-	if timeout <= 0 {
-		return
+	if timeout > 0 {
+		_ = b.epoll.SetReadDeadline(time.Now().Add(timeout)) // newBell has tried that
+		_ = b.conn.Read(rung)                                // its error is the deadline's
 	}
+}
+
+// rung takes the edges that an epoll instance holds, and reports whether there were any.
+func rung(epoll uintptr) bool {
 	var events [2]unix.EpollEvent
-	milliseconds := min((timeout-1)/time.Millisecond+1, math.MaxInt32)
-	_, _ = unix.EpollWait(b.epoll, events[:], int(milliseconds)) // a signal only ends the wait early
+	n, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&events)), uintptr(len(events)), 0, 0, 0)
+	return n != 0
 }
 
 func (b *bell) ring() {
 	_, _ = b.event.Write([]byte{1, 0, 0, 0, 0, 0, 0, 0}) // fails only when closed
 }
 
-func (b *bell) close() error { return errors.Join(b.event.Close(), unix.Close(b.epoll)) }
+func (b *bell) close() error { return errors.Join(b.event.Close(), b.epoll.Close()) }

@@ -74,7 +74,18 @@ func (w *Wheel) Advance(now time.Duration, due []ID) (ids []ID, more bool) {
 // time may have passed. The work may be a cascade that returns no id: a lone
 // timer causes at most one such call for each factor of 64 ticks that it is
 // away. Timers that were stopped in great numbers may still cause theirs.
-func (w *Wheel) Next() (time.Duration, bool) {
+func (w *Wheel) Next() (time.Duration, bool) { return w.next(w.cascadeStart) }
+
+// NextDue is like [Wheel.Next], but leaves out the cascades that can wait: it
+// returns a time before which no timer is due. With millions of timers, cascades
+// would wake the caller at most ticks. One that sleeps until NextDue saves that,
+// and Advance then does the cascades of the whole sleep, so bound the sleep.
+func (w *Wheel) NextDue() (time.Duration, bool) {
+	return w.next(func(l int, span tick) tick { return span << shift(l) })
+}
+
+// next returns the earliest due timer, or the earliest time that workAt gives for a coarser slot.
+func (w *Wheel) next(workAt func(l int, span tick) tick) (time.Duration, bool) {
 	if w.Len() == 0 {
 		return 0, false
 	}
@@ -84,7 +95,7 @@ func (w *Wheel) Next() (time.Duration, bool) {
 	}
 	for l := 1; l < len(w.levels); l++ {
 		if span, ok := w.firstInUse(l); ok {
-			next = min(next, w.cascadeStart(l, span))
+			next = min(next, workAt(l, span))
 		}
 	}
 	return w.timeOf(max(next, w.cursor)), true

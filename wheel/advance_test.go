@@ -161,3 +161,26 @@ func TestStoppedCrowdIsSweptInBoundedCallsAndNeverReturned(t *testing.T) {
 		}
 	}
 }
+
+func TestNextDueSleepsThroughCascades(t *testing.T) {
+	const timers, first = 200_000, time.Hour
+	wakes := func(ask func(*Wheel) (time.Duration, bool)) (n int) {
+		w := New(10*time.Millisecond, 0)
+		for id := range ID(timers) {
+			w.Set(id, first+time.Duration(id)*time.Microsecond)
+		}
+		for now, _ := ask(w); now < first; now, _ = ask(w) {
+			for more := true; more; {
+				_, more = w.Advance(now, nil)
+			}
+			n++
+		}
+		if w.Len() != timers {
+			t.Fatalf("%d of %d timers are left before the first is due", w.Len(), timers)
+		}
+		return n
+	}
+	if all, due := wakes((*Wheel).Next), wakes((*Wheel).NextDue); all < 100 || due > 3 {
+		t.Errorf("Next woke %d times and NextDue %d, want at least 100, and one for each level at most", all, due)
+	}
+}

@@ -116,10 +116,14 @@ func (m *twin) check() {
 	if ok != (len(m.deadlines) > 0) {
 		m.t.Fatalf("Next() reports %v with %d timers", ok, len(m.deadlines))
 	}
+	due, hasDue := m.w.NextDue()
+	if hasDue != ok || due < next {
+		m.t.Fatalf("NextDue() = %d, %v, after Next() = %d, %v", due, hasDue, next, ok)
+	}
 	for id, want := range m.deadlines {
 		m.checkDeadline(id)
-		if next > max(m.dueAt(want), m.now) {
-			m.t.Fatalf("Next() = %d would sleep through %d, the deadline of %d", next, want, id)
+		if due > max(m.dueAt(want), m.now) {
+			m.t.Fatalf("NextDue() = %d would sleep through %d, the deadline of %d", due, want, id)
 		}
 	}
 	m.checkSlots()
@@ -168,9 +172,10 @@ func (m *twin) checkSlots() {
 	}
 }
 
-// drain follows Next until no timer is left.
+// drain follows Next or NextDue until no timer is left.
 func (m *twin) drain() {
-	for next, ok := m.w.Next(); ok; next, ok = m.w.Next() {
+	ask := []func() (time.Duration, bool){m.w.Next, m.w.NextDue}[len(m.deadlines)%2]
+	for next, ok := ask(); ok; next, ok = ask() {
 		m.advance(max(next, m.now))
 	}
 	m.check()

@@ -184,7 +184,9 @@ func (c *Core) Advance(now time.Duration) (more bool) {
 	return c.advanceReports(now) || more || moreDue
 }
 
-// Next returns when Advance next has work, which may be in the past.
+// Next returns when Advance next has work, which may be in the past. With
+// millions of timers, call Advance a few times a second even so, or the wheel's
+// cascades pile up before a deadline.
 func (c *Core) Next() (next time.Duration, ok bool) {
 	consider := func(at time.Duration, has bool) {
 		if has && (!ok || at < next) {

@@ -47,5 +47,5 @@ func (s *schedule) advance(now time.Duration, due []wheel.ID) (_ []wheel.ID, mor
 
 func (s *schedule) next() (time.Duration, bool) {
 	s.flush()
-	return s.wheel.Next()
+	return s.wheel.NextDue()
 }
