@@ -30,7 +30,7 @@ lint: ## Run the linters
 generate: ## Compile the BPF programs again
 	go generate ./...
 
-bench: ## Compare each benchmark with its baseline; BENCH=regexp chooses some
+bench: ## Compare each benchmark with its baseline; BENCH=regexp chooses some, RUNS=5 repeats them
 	scripts/bench $(if $(BENCH),'$(BENCH)')
 
 soak: ## Run the long simulation, and the live test with kills
