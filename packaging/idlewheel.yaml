@@ -33,8 +33,7 @@ timeout: 10m
 #  core: open5gs
 #  nrf: http://127.0.0.10:7777
 
-# Open5GS writes the bytes of an SD in reverse on N4. Its release section implies
-# this setting, except in "idlewheel replay".
+# Open5GS writes the bytes of an SD in reverse on N4. Its release section implies this.
 #swapSD: true
 
 # SD-Core and OAI name no slice on N4. These rules give one. free5GC needs them

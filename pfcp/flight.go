@@ -210,7 +210,7 @@ func (r *Reporter) giveUp(slot uint16, now time.Duration) {
 func (r *Reporter) complain(s *smf, now time.Duration, text string) {
 	if now >= s.quietUntil {
 		s.quietUntil = now + 10*time.Minute
-		r.follower.log.Warn(text+": to release its idle sessions, use --release or act on the session.idle events",
+		r.follower.log.Warn(text+": reports alone free none of its sessions, which takes --release or a reader of the session.idle events",
 			"smf", s.SMF, "refused", s.Refused, "lastCause", s.LastCause, "unanswered", s.Unanswered)
 	}
 }

@@ -16,7 +16,9 @@ import (
 	"golang.org/x/term"
 
 	"github.com/idlewheel/idlewheel/internal/config"
+	"github.com/idlewheel/idlewheel/internal/release/cores"
 	"github.com/idlewheel/idlewheel/internal/replay"
+	"github.com/idlewheel/idlewheel/internal/text"
 )
 
 func init() { commands = append(commands, newReplayCommand) }
@@ -92,7 +94,11 @@ func (c *replayCommand) run(paths []string) error {
 	if err := result.WriteHTML(&page, files.title()); err != nil {
 		return err
 	}
-	return os.WriteFile(c.page, page.Bytes(), 0o666)
+	err = os.WriteFile(c.page, page.Bytes(), 0o666)
+	if err == nil && result.Untimed() {
+		c.PrintErrf("No timeout was given. Open %s to compare many.\n", text.Safe(c.page))
+	}
+	return err
 }
 
 // checkPage finds a wrong --html before a long replay, and keeps a slip of the
@@ -133,7 +139,7 @@ func (c *replayCommand) replay(files captures, conf *config.Config) (*replay.Res
 		}
 	}
 	opts := replay.Options{
-		MaxSessions: conf.MaxSessions, Policy: conf.Policy, Timers: conf.Slices.SessionTimers(), Aliases: conf.Aliases,
+		MaxSessions: conf.MaxSessions, Policy: cores.Policy(conf), Timers: conf.Slices.SessionTimers(), Aliases: conf.Aliases,
 		Brief: c.asJSON && c.page == "",
 	}
 	events := bufio.NewWriter(c.OutOrStdout())

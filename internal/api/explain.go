@@ -2,6 +2,7 @@ package api
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -110,6 +111,18 @@ func timerReason(e *session.Explanation) string {
 	return "Its timer is " + text.Duration(e.Timer) + ". That comes from " + source + "."
 }
 
+func sightOf(t session.TunnelSight) string {
+	switch {
+	case t.Blind != session.Watched:
+		return fmt.Sprintf("Packets to %s would not be seen (%s).", t.Addr, t.Blind)
+	case t.Matched:
+		return fmt.Sprintf("Packets to %s pass the hooks, and have matched tunnels there.", t.Addr)
+	case t.Local:
+		return fmt.Sprintf("Packets to %s would pass the hooks on their way to the UPF, though none has come yet.", t.Addr)
+	}
+	return fmt.Sprintf("Packets to %s have a way out past the hooks, though none has gone yet.", t.Addr)
+}
+
 func evidence(e *session.Explanation) (facts []string) {
 	if e.State == session.StateUnwatched {
 		facts = append(facts, fmt.Sprintf("It is unwatched (%s): %s.", e.Unwatched, e.Unwatched.Remedy()))
@@ -117,15 +130,8 @@ func evidence(e *session.Explanation) (facts []string) {
 		facts = append(facts, "It is watched, and no N4 message about it is missing.")
 	}
 	for _, t := range e.Tunnels {
-		switch {
-		case t.Blind != session.Watched:
-			facts = append(facts, fmt.Sprintf("Packets to %s would not be seen (%s).", t.Addr, t.Blind))
-		case t.Matched:
-			facts = append(facts, fmt.Sprintf("Packets to %s pass the hooks, and have matched tunnels there.", t.Addr))
-		case t.Local:
-			facts = append(facts, fmt.Sprintf("Packets to %s would pass the hooks on their way to the UPF, though none has come yet.", t.Addr))
-		default:
-			facts = append(facts, fmt.Sprintf("Packets to %s have a way out past the hooks, though none has gone yet.", t.Addr))
+		if fact := sightOf(t); !slices.Contains(facts, fact) { // tunnels share addresses
+			facts = append(facts, fact)
 		}
 	}
 	if len(e.Tunnels) == 0 && e.State != session.StateUnwatched {

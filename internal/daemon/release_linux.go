@@ -68,10 +68,10 @@ func (r *releasing) Close() error {
 	return r.consumer.Close()
 }
 
-// policyOf returns the policy, with what is known of the configured core.
+// policyOf returns the policy, for a host whose releases may name its sessions.
 func policyOf(conf *config.Config) session.Policy {
-	policy := conf.Policy
+	policy := cores.Policy(conf)
 	core, _ := cores.All.Find(conf.Release.Core)
-	policy.SwapSD, policy.AwaitNames = policy.SwapSD || core.ReversesSD, core.NamesLater
+	policy.AwaitNames = core.NamesLater
 	return policy
 }

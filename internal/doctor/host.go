@@ -95,7 +95,7 @@ func (d *diagnosis) interfaces() {
 
 	switch {
 	case len(hiding) > 0 && d.Way.TraceXDP:
-		d.ok("xdp", "the programs on "+few(hiding)+" are to be traced")
+		d.ok("xdp", "--trace-xdp is set for the programs on "+few(hiding))
 	case len(hiding) > 0 && d.Way.UPFNetns != "":
 		d.ok("xdp", "the programs on "+few(hiding)+" hide nothing from the host's ends")
 	case len(hiding) > 0:

@@ -61,7 +61,7 @@ var reasons = [NumReasons]struct{ name, remedy string }{
 	NetnsGone: {"netns-gone", "there is no network namespace at the path of --upf-netns: start the UPF's container, or correct the path"},
 	NotVeth: {"not-veth", "the session's packets cross an interface of the UPF's namespace that is no veth to this host: " +
 		"run idlewheel inside that namespace, or watch a copy of the traffic with --mirror"},
-	XDPUntraced: {"xdp-untraced", "the UPF's XDP program cannot be traced, and `idlewheel status` says why: " +
+	XDPUntraced: {"xdp-untraced", "the UPF's XDP program cannot be traced, and the log says why: " +
 		"watch the UPF with --upf-netns or --mirror instead"},
 	AFXDP: {"af-xdp", "the UPF sends through AF_XDP, which passes no XDP program: watch it with --upf-netns or --mirror instead"},
 	NotMirrored: {"not-mirrored", "the mirror has shown no G-PDU for the session's N3 address: " +

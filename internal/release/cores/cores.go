@@ -9,6 +9,7 @@ import (
 	"github.com/idlewheel/idlewheel/internal/release"
 	"github.com/idlewheel/idlewheel/internal/release/free5gc"
 	"github.com/idlewheel/idlewheel/internal/release/open5gs"
+	"github.com/idlewheel/idlewheel/internal/session"
 	"github.com/idlewheel/idlewheel/internal/text"
 )
 
@@ -16,6 +17,14 @@ import (
 var All = release.Cores{
 	free5gc.Core,
 	open5gs.Core,
+}
+
+// Policy returns the policy, with what is known of the configured core's N4.
+func Policy(conf *config.Config) session.Policy {
+	policy := conf.Policy
+	core, _ := All.Find(conf.Release.Core)
+	policy.SwapSD = policy.SwapSD || core.ReversesSD
+	return policy
 }
 
 // Check returns why releases could not start with these settings, or nil. It calls no peer.
