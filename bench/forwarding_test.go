@@ -17,9 +17,10 @@ import (
 )
 
 // BenchmarkForwarding sends pings of random sessions through the lab's UPF over
-// veth, so that each crosses both hooks. One host takes short turns with the hooks
-// and without, in pairs, which keeps the machine's moods out of the ratio. %rate
-// is the median of the pairs' ratios. Every tunnel has had a packet before.
+// veth, so that each crosses both hooks. One host takes short turns in fours: with
+// the hooks, twice without, and with them again. That keeps the machine's moods, and
+// what a change of hooks leaves behind, out of the ratio. %rate is the median of
+// those ratios. Every tunnel has had a packet before.
 func BenchmarkForwarding(b *testing.B) {
 	populations(b, []int{1_000_000}, func(b *testing.B, n int) {
 		s := newSite(b, time.Hour)
@@ -35,17 +36,15 @@ func BenchmarkForwarding(b *testing.B) {
 
 		hook := s.takeHooks(n)
 		var with, without, ratios []float64
-		for i := range turns {
-			for _, hooked := range []bool{i%2 == 0, i%2 != 0} {
-				hook(hooked)
-				each := float64(s.ping(turns[(len(with)+len(without))%len(turns)])) / turn
-				if hooked {
-					with = append(with, each)
-				} else {
-					without = append(without, each)
-				}
-			}
-			ratios = append(ratios, without[i]/with[i])
+		next := 0
+		take := func(hooked bool) float64 {
+			hook(hooked)
+			next++
+			return float64(s.ping(turns[next%len(turns)])) / turn
+		}
+		for range len(turns) {
+			first, none, last := take(true), take(false)+take(false), take(true)
+			with, without, ratios = append(with, (first+last)/2), append(without, none/2), append(ratios, none/(first+last))
 		}
 		b.Run("impl=hooks", func(b *testing.B) {
 			reportRate(b, time.Duration(median(with)), "pings/s")
