@@ -78,6 +78,7 @@ func TestAnXDPUPFInAContainerIsWatchedAcrossRestartsOfBoth(t *testing.T) {
 	r.Lab = startContainer(t, &here)
 	check(t, os.Symlink(r.Near().Path(), path))
 	r.eventually("the new container's hooks", func() bool { return r.hooksOn(lab.N3Link)+r.hooksOn(lab.N4Link) == 2 })
+	r.awaitNotice("netns", false) // a hook counts only from the end of the check that attached it
 	check(t, r.RestartUPF())
 	busy, silent, _ = r.threeKinds()
 	r.awaitReports(1, silent...)
