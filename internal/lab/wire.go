@@ -20,7 +20,7 @@ import (
 // go-pfcp builds every message. It is too slow to do so ten million times, so
 // a message is built once, for the session model, and each copy has its own
 // session's identifiers written over the model's.
-const model ID = 0xabcdef
+const model ID = 0x3abcdef
 
 const (
 	uplinkRule   = 1 // as PDR ID and FAR ID
