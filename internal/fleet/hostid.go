@@ -42,20 +42,26 @@ func currentBoot() boot {
 	return boot(xxhash.Sum64(append(kernel, network...)))
 }
 
+const hostIDFile, hostIDPrefix = "host-id", "v1 "
+
 // loadHostID reads the state folder's id, or draws one. It has a file of its
 // own, so that a host keeps its place in the fleet even if it loses its store.
 func loadHostID(dir string) (hostID, error) {
-	const prefix = "v1 "
-	path := filepath.Join(dir, "host-id")
-	text, err := os.ReadFile(path)
+	id, err := readHostID(dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		id := hostID(rand.Uint64())
-		return id, store.WriteFile(path, []byte(prefix+id.String()+"\n"))
+		id = hostID(rand.Uint64())
+		err = store.WriteFile(filepath.Join(dir, hostIDFile), []byte(hostIDPrefix+id.String()+"\n"))
 	}
+	return id, err
+}
+
+func readHostID(dir string) (hostID, error) {
+	path := filepath.Join(dir, hostIDFile)
+	text, err := os.ReadFile(path)
 	if err != nil {
 		return 0, err
 	}
-	digits, known := strings.CutPrefix(strings.TrimSpace(string(text)), prefix)
+	digits, known := strings.CutPrefix(strings.TrimSpace(string(text)), hostIDPrefix)
 	id, ok := parseHostID(digits)
 	if !known || !ok {
 		return 0, fmt.Errorf("%s is damaged or of a newer format: remove it to join as a new host, then retire the old one on a coordinator", path)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"math"
 	"os"
@@ -61,11 +62,14 @@ func (m *moment) age() time.Duration {
 	return math.MaxInt64
 }
 
-// Check returns the error with which a host or a coordinator would refuse these
-// settings. It contacts no server.
+// Check returns the error with which a host would refuse these settings, or its
+// stored id. It contacts no server.
 func Check(conf *config.Config) error {
 	if conf.NATS.URL == "" {
 		return nil
+	}
+	if _, err := readHostID(conf.StateDir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
 	_, err := credentials(conf.NATS)
 	return err

@@ -112,4 +112,7 @@ func TestDamagedHostIDIsRefusedAndLeftUntouched(t *testing.T) {
 	if text, _ := os.ReadFile(path); err == nil || string(text) != newer {
 		t.Errorf("got %v, and the file holds %q", err, text)
 	}
+	if found := Check(&config.Config{StateDir: dir, NATS: config.NATS{URL: "nats://192.0.2.1"}}); found == nil || found.Error() != err.Error() {
+		t.Errorf("Check gives %v, and a start %v", found, err)
+	}
 }
