@@ -184,6 +184,8 @@ func BenchmarkDaemon(b *testing.B) {
 		began = time.Now()
 		s.start()
 		b.ReportMetric(time.Since(began).Seconds(), "sec/restart")
+		s.awaitTimers()
+		b.ReportMetric(time.Since(began).Seconds(), "sec/rearm")
 		s.wantWatched(n)
 
 		if !testing.Short() {
@@ -192,26 +194,39 @@ func BenchmarkDaemon(b *testing.B) {
 	})
 }
 
+// awaitTimers waits until a new daemon has armed all timers, which shows in its count of tunnels.
+func (s *site) awaitTimers() {
+	for deadline := time.Now().Add(10 * time.Minute); time.Now().Before(deadline); time.Sleep(50 * time.Millisecond) {
+		host, err := s.daemon.Host()
+		s.check(err)
+		if slices.ContainsFunc(host.Tables, func(t session.TableUse) bool { return t.Name == "tunnels" && t.Used == 2*len(s.ids) }) {
+			return
+		}
+	}
+	s.b.Fatal("the timers were not armed")
+}
+
 // measureBusyCPU reports the share of a core that the daemon takes when all
 // sessions are busy on 10-minute timers: in any 20 s, a thirtieth of them come
 // due, are found busy and are armed again. So as not to wait ten minutes for
-// that, it gives a random thirtieth of the full table deadlines 2 minutes ahead.
+// that, it gives a random thirtieth of the full table deadlines a few minutes ahead.
 func (s *site) measureBusyCPU() {
 	const (
 		window = 20 * time.Second
-		timer  = 2 * time.Minute
 		step   = 10 * time.Millisecond
 		steps  = int(window / step)
 	)
 	rand.Shuffle(len(s.ids), func(i, j int) { s.ids[i], s.ids[j] = s.ids[j], s.ids[i] })
 	sample := s.ids[:len(s.ids)/int(10*time.Minute/window)]
+	timer := max(2*time.Minute, time.Duration(len(sample)/10_000)*time.Second) // enough to give it to them all
 	began := time.Now()
 	for i := range steps {
 		time.Sleep(time.Until(began.Add(time.Duration(i) * step)))
-		part := sample[i*len(sample)/steps : (i+1)*len(sample)/steps]
-		s.check(s.Uplink(part...))
-		s.check(s.SetTimer(timer, part...))
+		s.check(s.Uplink(sample[i*len(sample)/steps : (i+1)*len(sample)/steps]...))
 	}
+	modifying := time.Now()
+	s.check(s.daemon.Pace(len(sample), func(from, to int) error { return s.SetTimer(timer, sample[from:to]...) }))
+	s.b.ReportMetric(float64(len(sample))/time.Since(modifying).Seconds(), "modifications/s")
 	time.Sleep(time.Until(began.Add(timer / 2)))
 	s.check(s.Downlink(sample...))
 

@@ -125,31 +125,40 @@ func (d *Daemon) Host() (*api.HostStatus, error) {
 // Fill establishes n sessions as fast as the daemon follows them, so that its
 // N4 ring never overflows. It returns when the daemon has seen them all.
 func (d *Daemon) Fill(l *Lab, n int, spec Spec) ([]ID, error) {
+	ids := make([]ID, 0, n)
+	err := d.Pace(n, func(from, to int) error {
+		more, err := l.Establish(to-from, spec)
+		ids = append(ids, more...)
+		return err
+	})
+	return ids, err
+}
+
+// Pace has n exchanges made on N4, a range of them in each call, and no faster
+// than the daemon follows them.
+func (d *Daemon) Pace(n int, exchange func(from, to int) error) error {
 	const step = 4096 // two steps are under 5 MiB of ring
 	host, err := d.Host()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	before, ids := host.N4Messages, make([]ID, 0, n)
-	catchUp := func(sessions int) error {
+	catchUp := func(exchanges int) error {
 		for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-			if host, err := d.Host(); err != nil || int(host.N4Messages-before) >= 2*sessions {
+			if now, err := d.Host(); err != nil || int(now.N4Messages-host.N4Messages) >= 2*exchanges {
 				return err
 			}
 		}
-		return fmt.Errorf("the daemon has not followed %d establishments", sessions)
+		return fmt.Errorf("the daemon has not followed %d exchanges", exchanges)
 	}
-	for len(ids) < n {
-		more, err := l.Establish(min(step, n-len(ids)), spec)
-		if err == nil {
-			err = catchUp(len(ids))
+	for from := 0; from < n; from += step {
+		if err := exchange(from, min(from+step, n)); err != nil {
+			return err
 		}
-		if err != nil {
-			return nil, err
+		if err := catchUp(from); err != nil {
+			return err
 		}
-		ids = append(ids, more...)
 	}
-	return ids, catchUp(n)
+	return catchUp(n)
 }
 
 // Printed returns the events that the daemon has printed with --json.
