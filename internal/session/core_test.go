@@ -270,6 +270,15 @@ func TestRestartLosesNothingAndRepeatsNothing(t *testing.T) {
 	r.expectReports(10)
 }
 
+func TestRestartCountsWhatTheHostHasLostMeanwhile(t *testing.T) {
+	r := newRig(t, tenSeconds)
+	r.establish()
+	r.at(2).packet(uplink)
+	r.restart(func(c *session.Config) { c.Host = host{tunnels: session.Sight{Blind: session.NoCarrier}} })
+	r.at(3).expectUnwatched(session.NoCarrier) // long before its timer brings a look
+	r.at(60).expectReports()
+}
+
 func TestLiveRunReportsWhatADryRunFound(t *testing.T) {
 	r := newRig(t, tenSeconds, dryRun)
 	r.establish()

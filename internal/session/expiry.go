@@ -104,7 +104,7 @@ func (c *Core) postpone(s *pfcp.Session, now time.Duration) bool {
 		return false
 	}
 	value := c.choose(s, t).value
-	deadline := c.stampsOf(s, t).last() + value
+	deadline := max(c.stampsOf(s, t).last(), t.floor) + value
 	if value == 0 || deadline <= now {
 		return false
 	}

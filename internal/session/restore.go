@@ -35,7 +35,7 @@ func (c *Core) restore() error {
 	if c.inherited.left == 0 {
 		c.dropLeftovers()
 	}
-	c.restoring = limit > 0
+	c.restoring, c.sweep.arming = limit > 0, limit > 0
 	c.startSweep(urgent)
 	return nil
 }

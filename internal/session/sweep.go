@@ -17,6 +17,9 @@ type sweep struct {
 	left     int
 	urgency  urgency
 	resumeAt time.Duration
+	// arming is set for the first round after a start. It only arms the timers
+	// that plainly run, which is quicker, and a whole round follows it.
+	arming bool
 	// earlier holds the policies that some sessions were last announced under.
 	earlier []Policy
 }
@@ -53,7 +56,12 @@ func (c *Core) advanceSweep(now time.Duration) (more bool) {
 	for s := range c.sessions(between(from, w.next)) {
 		c.revisit(s, now)
 	}
-	if w.left == 0 {
+	switch {
+	case w.left > 0:
+	case w.arming:
+		w.arming = false
+		c.startSweep(urgent)
+	default:
 		w.urgency, w.earlier = leisurely, nil
 	}
 	if w.urgency == leisurely {
@@ -66,9 +74,11 @@ func (c *Core) revisit(s *pfcp.Session, now time.Duration) {
 	t := c.takeOver(s)
 	if t.flags&unlisted != 0 {
 		c.list(s, &t, 0, now)
+	} else if c.sweep.arming && c.postpone(s, now) {
+		return
 	}
 	c.review(s, t, now)
-	if slices.ContainsFunc(c.sweep.earlier, func(p Policy) bool { return p.sliceOf(s) != c.policy.sliceOf(s) }) {
+	if !c.sweep.arming && slices.ContainsFunc(c.sweep.earlier, func(p Policy) bool { return p.sliceOf(s) != c.policy.sliceOf(s) }) {
 		c.announce(s, notice{kind: Modified, at: now})
 	}
 	c.mem.Commit()
