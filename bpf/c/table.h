@@ -42,27 +42,34 @@ static __always_inline bool read_clock(struct cpu_state *cpu)
 /* How far a stamp may be ahead of a CPU that was stopped after it read the clock: 275 s. */
 #define LEAD 65536
 
+/* is_current reports whether a stamp is now, or ahead as another CPU's may be. */
+static __always_inline bool is_current(const __u32 *stamp, __u32 now)
+{
+	return !((ONCE(*stamp) - now) & ~(LEAD - 2));
+}
+
 /*
- * touch writes a stamp, and reports whether it had to. One that is now, or ahead
- * as another CPU's may be, is left. So CPUs can share a busy cache line.
+ * touch writes a stamp, and reports whether it had to. A current one is left, so
+ * CPUs can share a busy cache line.
  */
 static __always_inline bool touch(__u32 *stamp, __u32 now)
 {
-	if (!((ONCE(*stamp) - now) & ~(LEAD - 2)))
+	if (is_current(stamp, now))
 		return false;
 	ONCE(*stamp) = now;
 	return true;
 }
 
 /*
- * touch_if stamps an entry, and reports whether it still has its key afterwards.
- * Whoever removes an entry clears the key first, and reads the stamp last.
+ * touch_if stamps an entry, and reports whether it still has its key and that stamp.
+ * Whoever removes an entry clears the key first, and reads the stamp last. Whoever
+ * adds one clears the stamp first, so the same key may be back without it.
  */
 static __always_inline bool touch_if(__u32 *stamp, __u32 now, const __u64 *stored, __u64 key)
 {
 	if (touch(stamp, now))
 		fence(stamp);
-	return ONCE(*stored) == key;
+	return ONCE(*stored) == key && is_current(stamp, now);
 }
 
 /*
