@@ -132,3 +132,10 @@ func (s *Status) noteOlderSessions() {
 	s.warn("sessions", found, "on Open5GS restart the UPF once, which stops all traffic for up to about 20 s; on free5GC start with --release free5gc, "+
 		"which adopts them; on other cores each comes in when its UE sets up a new session")
 }
+
+// NsmfUnfed is the notice for while engine.SliceStats.NsmfUnfed holds.
+var NsmfUnfed = Notice{
+	Check:  "nsmf",
+	Found:  "nsmf.hosts is set, but no session has an smContextUri, so nothing can be released over Nsmf",
+	Remedy: "have the AMF put its sessions through the API; on Open5GS or free5GC, use --release instead",
+}

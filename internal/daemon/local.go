@@ -15,8 +15,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
-var nsmfCannotAct = api.Notice{Check: "nsmf", Found: engine.NsmfUnfedFound, Remedy: engine.NsmfUnfedRemedy}
-
 // Local is the slice engine on one host, with its store and its outputs.
 type Local struct {
 	*engine.Engine
@@ -58,7 +56,7 @@ func OpenLocal(ctx context.Context, opts fleet.HostOptions) (_ *Local, err error
 	}
 	s.Engine = e
 	if s.nsmfUnfed(ctx) {
-		opts.Log.Warn(nsmfCannotAct.Found, "remedy", nsmfCannotAct.Remedy)
+		opts.Log.Warn(api.NsmfUnfed.Found, "remedy", api.NsmfUnfed.Remedy)
 	}
 	if opts.Registry != nil {
 		err = opts.Registry.Register(engine.NewCollector(e))
@@ -76,7 +74,7 @@ func (s *Local) Mount(server *api.Server) {
 	server.OnStatus(s.outputs.AddNotices)
 	server.OnStatus(func(ctx context.Context, status *api.Status) error {
 		if s.nsmfUnfed(ctx) {
-			status.Notices = append(status.Notices, nsmfCannotAct)
+			status.Notices = append(status.Notices, api.NsmfUnfed)
 		}
 		return nil
 	})

@@ -261,7 +261,7 @@ func TestAnNsmfReleaseThatCanNeverActIsANotice(t *testing.T) {
 	s := serveLocal(t, fleettest.NewTable(), "127.0.0.1")
 	noticed := func() bool {
 		status, err := s.Status(t.Context())
-		return err == nil && slices.Contains(status.Notices, nsmfCannotAct)
+		return err == nil && slices.Contains(status.Notices, api.NsmfUnfed)
 	}
 	before := noticed()
 	s.must(`PUT /v1/ues/imsi-999700000000001 {"accesses": {"3GPP_ACCESS": {"allowedNssai": [{"sst": 1}]}}}`, nil)

@@ -29,7 +29,7 @@ type watching struct {
 
 func hostConfig(conf *config.Config) host.Config {
 	// In a folder that has run before, a missing interface is more likely late than misspelt.
-	_, err := os.Stat(filepath.Join(conf.StateDir, "store.db"))
+	_, err := os.Stat(filepath.Join(conf.StateDir, storeFile))
 	way := conf.Way
 	return host.Config{
 		Interfaces: conf.Interfaces, Patient: err == nil, TrustXDP: conf.TrustXDP, Aliases: conf.Aliases, Clsact: conf.Clsact,

@@ -14,7 +14,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/fleet/fleettest"
 	"github.com/idlewheel/idlewheel/internal/sbi"
 	"github.com/idlewheel/idlewheel/internal/session"
-	"github.com/idlewheel/idlewheel/internal/slice/engine"
 	"github.com/idlewheel/idlewheel/internal/store"
 )
 
@@ -85,7 +84,7 @@ func TestAnNsmfReleaseThatCanNeverActIsANotice(t *testing.T) {
 	first, err := Start(t.Context(), Options{Config: m.conf, Log: slog.New(slog.NewTextHandler(logged, nil))})
 	must(t, err)
 	defer first.Close()
-	fleettest.Eventually(t, "the warning", func() bool { return len(logged) > 0 && strings.Contains(<-logged, engine.NsmfUnfedFound) })
+	fleettest.Eventually(t, "the warning", func() bool { return len(logged) > 0 && strings.Contains(<-logged, api.NsmfUnfed.Found) })
 
 	noticed := func(s api.Status) bool {
 		return slices.ContainsFunc(s.Notices, func(n api.Notice) bool { return n.Check == "nsmf" })

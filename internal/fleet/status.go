@@ -9,7 +9,6 @@ import (
 	"github.com/idlewheel/idlewheel/internal/api"
 	"github.com/idlewheel/idlewheel/internal/retry"
 	"github.com/idlewheel/idlewheel/internal/slice"
-	"github.com/idlewheel/idlewheel/internal/slice/engine"
 )
 
 // Mount adds the routes of slices, UEs, revocations, events and hosts.
@@ -29,7 +28,7 @@ func (c *Coordinator) Mount(server *api.Server) {
 			})
 		}
 		if nsmfUnfed(described) {
-			status.Notices = append(status.Notices, api.Notice{Check: "nsmf", Found: engine.NsmfUnfedFound, Remedy: engine.NsmfUnfedRemedy})
+			status.Notices = append(status.Notices, api.NsmfUnfed)
 		}
 		return nil
 	})
@@ -45,7 +44,7 @@ func (c *Coordinator) warnOfNsmf() {
 	for len(c.conf.Load().Nsmf.Hosts) > 0 && retry.Sleep(c.ctx, beatEvery) {
 		all := router{&c.shared}.describeAll(c.ctx)
 		if nsmfUnfed(all) {
-			c.link.log.Warn(engine.NsmfUnfedFound, "remedy", engine.NsmfUnfedRemedy)
+			c.link.log.Warn(api.NsmfUnfed.Found, "remedy", api.NsmfUnfed.Remedy)
 		}
 		if !slices.ContainsFunc(all, func(d description) bool { return d.Owner == "" }) {
 			return

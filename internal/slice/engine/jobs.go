@@ -55,12 +55,6 @@ type job struct {
 
 func (j *job) key() string { return jobPrefix + strconv.FormatUint(j.Number, 10) }
 
-// What to tell an operator while SliceStats.NsmfUnfed holds.
-const (
-	NsmfUnfedFound  = "nsmf.hosts is set, but no session has an smContextUri, so nothing can be released over Nsmf"
-	NsmfUnfedRemedy = "have the AMF put its sessions through the API; on Open5GS or free5GC, use --release instead"
-)
-
 // usesNsmf reports whether the settings choose Nsmf. A core's own way comes
 // first, since it tells the UE.
 func (e *Engine) usesNsmf() bool {
